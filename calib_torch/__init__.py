@@ -1,0 +1,53 @@
+"""Bayesian calibration of imperfect simulators."""
+
+import importlib
+import warnings
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from . import kernels as kernels
+    from . import priors as priors
+    from .errors import CalibrationWarning as CalibrationWarning
+    from .errors import ConvergenceWarning as ConvergenceWarning
+    from .errors import InputError as InputError
+    from .errors import SimulatorError as SimulatorError
+    from .inference.optimize import optimize as optimize
+    from .inference.sample import sample as sample
+    from .loading import load as load
+    from .model.calibration import Calibration as Calibration
+    from .model.discrepancy import GaSP as GaSP
+    from .model.discrepancy import SGaSP as SGaSP
+    from .model.source import Source as Source
+    from .results.fits import Estimate as Estimate
+    from .results.fits import Posterior as Posterior
+
+# Names load on first use, so that the command's help does not wait for torch.
+_MODULES = {
+    "errors": ["CalibrationWarning", "ConvergenceWarning", "InputError", "SimulatorError"],
+    "inference.optimize": ["optimize"],
+    "inference.sample": ["sample"],
+    "loading": ["load"],
+    "model.calibration": ["Calibration"],
+    "model.discrepancy": ["GaSP", "SGaSP"],
+    "model.source": ["Source"],
+    "results.fits": ["Estimate", "Posterior"],
+}
+_PACKAGES = ["kernels", "priors"]
+_HOMES = {name: module for module, names in _MODULES.items() for name in names}
+__all__ = sorted([*_HOMES, *_PACKAGES])
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    # Some libraries add warning filters when they are imported.
+    with warnings.catch_warnings():
+        module = importlib.import_module(f".{_HOMES.get(name, name)}", __name__)
+    globals()[name] = value = getattr(module, name) if name in _HOMES else module
+    return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,161 @@
+"""Users' numbers and arrays as checked float64 values, on the device that they asked for."""
+
+import math
+import numbers
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .errors import InputError
+
+__all__ = [
+    "CHUNK",
+    "Device",
+    "as_array",
+    "as_inputs",
+    "as_tensor",
+    "check_finite",
+    "column_names",
+    "count",
+    "identity",
+    "number",
+    "resolve_device",
+    "slices",
+    "to_numpy",
+]
+
+Device = str | torch.device
+
+# Batched work is cut into arrays of about this many numbers, which stay in the processor's cache.
+CHUNK = 2**18
+
+
+def resolve_device(device: Device) -> torch.device:
+    """The torch device for "cpu", "cuda", "cuda:N" or "auto"."""
+    if device == "auto":
+        device = "cuda" if torch.cuda.is_available() else "cpu"
+    try:
+        resolved = torch.device(device)
+    except (RuntimeError, TypeError):
+        resolved = None
+    if resolved is None or resolved.type not in ("cpu", "cuda"):
+        raise InputError(f"device={device!r} is not supported. Use 'cpu', 'cuda' or 'auto'.")
+    if resolved.type == "cuda" and (resolved.index or 0) >= torch.cuda.device_count():
+        raise InputError(
+            f"device={device!r} asks for a GPU, but torch finds {torch.cuda.device_count()} here. "
+            "Use device='cpu' or 'auto', or install a CUDA build of torch."
+        )
+    return resolved
+
+
+def as_array(value: Any, name: str) -> np.ndarray:
+    """A float64 copy of a NumPy, torch, pandas or list value; missing entries become NaN."""
+    if isinstance(value, Tensor):
+        value = value.detach().cpu()
+        value = value.double().numpy() if value.is_floating_point() else value.numpy()
+    try:
+        if hasattr(value, "to_numpy"):
+            value = value.to_numpy()
+        raw = np.asarray(value)
+        if value is None or raw.dtype.kind in "cmM":
+            raise TypeError(f"got {'None' if value is None else raw.dtype}")
+        if np.ma.isMaskedArray(value):
+            return value.astype(np.float64).filled(np.nan)
+        if raw.dtype == object:
+            import pandas as pd
+
+            raw = np.where(pd.isna(raw), np.nan, raw)
+        return np.array(raw, dtype=np.float64, order="C")
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"{name} must be a rectangular array of real numbers ({error}). "
+            "Convert text and dates to numbers first."
+        ) from None
+
+
+def check_finite(array: np.ndarray, name: str, allow_missing: bool = False) -> None:
+    """Refuse infinities, and NaN unless `allow_missing`."""
+    bad = np.isinf(array) if allow_missing else ~np.isfinite(array)
+    if bad.any():
+        where = tuple(int(i) for i in np.argwhere(bad)[0])
+        raise InputError(
+            f"{name}{list(where) if where else ''} is {array[where]}, and must be finite "
+            f"({int(bad.sum())} such in all). Correct or remove it."
+        )
+
+
+def as_inputs(
+    value: Any, name: str, columns: Sequence[str] | None = None, allow_missing: bool = False
+) -> np.ndarray:
+    """Inputs as an (n, p) array, where a one-dimensional value is one input.
+
+    `columns` are the inputs that a fitted model expects. A table that has those names is read by
+    name, so that its column order does not matter.
+    """
+    given = column_names(value)
+    if columns is not None and given is not None:
+        if set(columns) <= set(given) and hasattr(value, "iloc") and value.ndim == 2:
+            value = value.iloc[:, [given.index(column) for column in columns]]
+        elif len(columns) > 1 and set(columns) & set(given):
+            raise InputError(f"{name} has columns {given}, but needs {list(columns)}.")
+    array = as_array(value, name)
+    if array.ndim < 2:
+        array = array.reshape(-1, 1)
+    if array.ndim != 2 or 0 in array.shape:
+        raise InputError(f"{name} has shape {array.shape}. Give (rows, inputs) or (rows,).")
+    if columns is not None and array.shape[1] != len(columns):
+        raise InputError(
+            f"{name} has {array.shape[1]} input column(s), but the model has {len(columns)}: "
+            f"{list(columns)}. Give an array of shape (points, {len(columns)})."
+        )
+    check_finite(array, name, allow_missing)
+    return array
+
+
+def column_names(value: Any) -> list[str] | None:
+    """The column names of a pandas table or series, if it has any in words."""
+    names = list(value.columns) if hasattr(value, "columns") else [getattr(value, "name", None)]
+    named = all(isinstance(name, str) for name in names) and len(set(names)) == len(names)
+    return names if named else None
+
+
+def number(value: Any, name: str, above: float = -math.inf, or_equal: bool = False) -> float:
+    """A finite number that is greater than `above`."""
+    if isinstance(value, Tensor | np.ndarray) and value.ndim == 0:
+        value = value.item()
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (real and math.isfinite(value) and (value > above or (or_equal and value == above))):
+        bound = "" if above == -math.inf else f" {'≥' if or_equal else '>'} {above:g}"
+        raise InputError(f"{name}={value!r} must be a finite number{bound}.")
+    return float(value)
+
+
+def count(value: Any, name: str, least: int = 1) -> int:
+    """A whole number that is at least `least`."""
+    if number(value, name, least, or_equal=True) != math.floor(float(value)):
+        raise InputError(f"{name}={value!r} must be a whole number.")
+    return int(value)
+
+
+def as_tensor(value: Any, device: Device) -> Tensor:
+    """A float64 tensor on `device`."""
+    return torch.as_tensor(value, dtype=torch.float64, device=device)
+
+
+def to_numpy(tensor: Tensor) -> np.ndarray:
+    """A tensor's values on the host."""
+    return tensor.detach().cpu().numpy()
+
+
+def identity(size: int, like: Tensor) -> Tensor:
+    """The identity matrix with the dtype and device of `like`."""
+    return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
+def slices(total: int, size: int) -> Iterator[slice]:
+    """Consecutive slices of at most `size` (at least 1) that cover range(total)."""
+    size = max(1, size)
+    return (slice(start, min(start + size, total)) for start in range(0, total, size))

@@ -1,0 +1,171 @@
+"""The search for the modes of a density, from several starts."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.optimize import minimize
+from torch import Tensor
+
+from ..arrays import as_tensor, identity, to_numpy
+from ..randomness import Random
+from .target import Target
+
+__all__ = ["Mode", "choose_starts", "climb", "find_modes", "polish"]
+
+_MOST_ITERATIONS = 500
+
+
+@dataclass
+class Mode:
+    """A local maximum `state`, with a root (d, d) of the covariance of its Laplace approximation."""
+
+    state: Tensor
+    root: Tensor
+
+    @property
+    def log_mass(self) -> float:
+        return float(self.state[0] + torch.linalg.slogdet(self.root)[1])
+
+
+def choose_starts(target: Target, z: Tensor, number: int) -> Tensor:
+    """The best of the points z, kept apart so that they do not all climb one hill."""
+    states = target(z)
+    states = states[states[:, 0].isfinite()]
+    if not len(states):
+        raise target.nowhere_finite()
+    candidates = target.position(states[states[:, 0].argsort(descending=True)])[
+        : max(number, len(z) // 4)
+    ]
+    starts = []
+    while len(candidates) and len(starts) < number:
+        starts.append(candidates[0])
+        candidates = candidates[
+            (candidates - candidates[0]).norm(dim=1) > 0.5 * math.sqrt(z.shape[1])
+        ]
+    return torch.stack(starts)
+
+
+def climb(
+    target: Target,
+    start: Tensor,
+    root: Tensor | None = None,
+    tolerance: float = 1e-7,
+    known: Sequence[Mode] = (),
+) -> tuple[Tensor, bool]:
+    """The best state that L-BFGS reaches from `start`, and whether it came to rest there.
+
+    It moves along `root`, and stops when the log density gains less than `tolerance` in a step
+    or when it is plainly heading for one of the `known` modes.
+    """
+    root = identity(len(start), start) if root is None else root
+    best, first = target.with_gradient(start[None])
+    best, origin = best[0], float(best[0, 0])
+    heights = [origin]
+    if not math.isfinite(origin):
+        return best, False
+
+    def objective(step: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal best
+        if not step.any():
+            return 0.0, -to_numpy(first[0] @ root)
+        states, slope = target.with_gradient((start + root @ as_tensor(step, start.device))[None])
+        if states[0, 0] > best[0]:
+            best = states[0]
+        # A failed point reads as a little worse than the start, so the line search backs off.
+        return origin - float(states[0, 0]) if states[0, 0].isfinite() else 1.0, -to_numpy(
+            slope[0] @ root
+        )
+
+    def check(_: np.ndarray) -> None:
+        heights.append(float(best[0]))
+        if (len(heights) > 3 and heights[-1] - heights[-4] < 3 * tolerance) or _among(
+            target, best, known
+        ):
+            raise StopIteration
+
+    options = {"maxiter": _MOST_ITERATIONS, "maxcor": 30, "ftol": 0, "gtol": tolerance, "maxls": 40}
+    result = minimize(
+        objective,
+        np.zeros(len(start)),
+        jac=True,
+        method="L-BFGS-B",
+        callback=check,
+        options=options,
+    )
+    return best, result.nit < _MOST_ITERATIONS
+
+
+def polish(target: Target, state: Tensor) -> Tensor:
+    """Improve `state` without gradients, for a density whose differences may be rough."""
+    best, start = state, to_numpy(target.position(state))
+
+    def objective(z: np.ndarray) -> float:
+        nonlocal best
+        found = target(as_tensor(z, state.device)[None])[0]
+        best = found if found[0] > best[0] else best
+        return min(-float(found[0]), 1e300)
+
+    simplex = start + 0.02 * np.eye(len(start) + 1, len(start), -1)
+    options = {
+        "initial_simplex": simplex,
+        "xatol": 1e-4,
+        "fatol": 1e-6,
+        "maxfev": 100 * len(start),
+        "adaptive": True,
+    }
+    minimize(objective, start, method="Nelder-Mead", options=options)
+    return best
+
+
+def find_modes(
+    target: Target, blocks: Sequence[Sequence[int]], random: Random, starts: int = 2
+) -> list[Mode]:
+    """The distinct modes that the search finds, heaviest first.
+
+    `blocks` are the sets of coordinates in which modes are likely to differ. After some climbs
+    from scratch, each block in turn is scattered while the rest stay at the best mode, whose
+    curvature then makes these climbs short.
+    """
+    modes: list[Mode] = []
+
+    def explore(start: Tensor, root: Tensor | None) -> None:
+        target.report(f"searching for modes: {len(modes)} found")
+        state = climb(target, start, root, tolerance=2e-3, known=modes)[0]
+        if state[0].isfinite() and not _among(target, state, modes):
+            modes.append(Mode(state, _laplace_root(target, target.position(state))))
+            modes.sort(key=lambda mode: -mode.log_mass)
+
+    d = target.dimension
+    for start in choose_starts(target, 0.7 * random.stratified_normal(32 * starts, d), starts):
+        explore(start, modes[0].root if modes else None)
+    if not modes:
+        raise target.nowhere_finite()
+    for block in map(list, blocks):
+        scattered = random.stratified_normal(4, len(block))
+        # The diagonal holds the extremes, such as all ranges long or all short.
+        ends = 0.8 * torch.ones_like(scattered[:1])
+        for values in torch.cat([ends, -ends, scattered]):
+            start = target.position(modes[0].state).clone()
+            start[block] = values
+            explore(start, modes[0].root)
+    return modes
+
+
+def _among(target: Target, state: Tensor, modes: Sequence[Mode]) -> bool:
+    """Whether `state` is on the slope of one of `modes`, close to its top."""
+    for mode in modes:
+        distance = torch.linalg.solve(mode.root, target.position(state - mode.state)).norm()
+        if distance < 2 and abs(float(mode.state[0] - state[0]) - distance**2 / 2) < 1:
+            return True
+    return False
+
+
+def _laplace_root(target: Target, z: Tensor, step: float = 1e-5) -> Tensor:
+    """A root of the inverse Hessian, from differences of gradients. No axis is wider than 1.5."""
+    states, slopes = target.with_gradient(torch.cat([z[None], z + step * identity(len(z), z)]))
+    hessian = (slopes[0] - slopes[1:]) / step * states[1:, :1].isfinite()
+    curvatures, axes = torch.linalg.eigh((hessian + hessian.T) / 2)
+    return axes * curvatures.abs().clamp(min=1 / 1.5**2).rsqrt()

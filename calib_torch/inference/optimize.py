@@ -1,0 +1,97 @@
+"""`optimize`: point estimates of a calibration model."""
+
+import math
+import time
+
+import torch
+
+from ..arrays import Device, count
+from ..errors import CalibrationWarning, ConvergenceWarning, check_choice, warn
+from ..model.calibration import Calibration
+from ..progress import progress_bar
+from ..randomness import Random
+from ..results.fits import Estimate
+from ..results.record import ModelRecord
+from .effort import effort_for
+from .findings import about_rejections
+from .modes import choose_starts, climb, find_modes, polish
+from .setup import complete, on_device, search_blocks, target_of
+
+__all__ = ["optimize"]
+
+
+def optimize(
+    model: Calibration,
+    method: str = "mle",
+    *,
+    starts: int | None = None,
+    seed: int = 0,
+    device: Device | None = None,
+    progress: bool = True,
+) -> Estimate:
+    """The best of several climbs by L-BFGS, from the best of many draws from the prior.
+
+    Args:
+        model: What to fit.
+        method: "mle" maximises the likelihood. "map" maximises the posterior of θ and the logs of
+            the kernel parameters, with the trend and noise variance integrated out as in `sample`.
+        starts: The number of climbs: by default 8, or 4 for a dear model.
+        seed: One seed gives one result.
+        device: Overrides the model's device.
+        progress: Whether long work shows a progress bar.
+    """
+    started = time.perf_counter()
+    model = on_device(model, device)
+    check_choice("method", method, ["mle", "map"])
+    likelihood, dimension = model._likelihood, model._space.dimension
+    effort = effort_for(likelihood.operations, dimension)
+    starts = min(8, effort.chains) if starts is None else count(starts, "starts")
+    random = Random(seed, model.device)
+    with progress_bar("calib_torch", progress, unit="evaluations") as bar, torch.no_grad():
+        target = target_of(model, method, effort, bar)
+        if likelihood.shared is None:
+            points = choose_starts(
+                target, random.stratified_normal(effort.search // 2, dimension), starts
+            )
+            climbs = [climb(target, point) for point in points]
+        else:
+            modes = find_modes(target, search_blocks(model), random, max(2, starts // 2))
+            climbs = [climb(target, target.position(mode.state), mode.root) for mode in modes]
+        best, at_rest = max(climbs, key=lambda pair: float(pair[0][0]))
+        if not best[0].isfinite():
+            raise target.nowhere_finite()
+        if dimension <= 10 and not all(
+            member.simulator.differentiable for member in likelihood.members
+        ):
+            best = polish(target, best)
+        values = {
+            name: float(value)
+            for name, value in complete(model, target, method, best[None]).items()
+        }
+
+    problems = (
+        []
+        if at_rest
+        else ["The optimiser was still climbing when it stopped. Try method='map', or more starts."]
+    )
+    notes = list(about_rejections(target))
+    for name, (low, high) in model._theta_bounds().items():
+        if math.isfinite(high - low) and min(values[name] - low, high - values[name]) < 1e-5 * (
+            high - low
+        ):
+            notes.append(
+                f"The estimate of {name} is at a bound of ({low:g}, {high:g}). Widen the range, unless it is physical."
+            )
+    info = {
+        "method": method,
+        "seed": int(seed),
+        "converged": at_rest,
+        "objective": float(best[0]),
+        "evaluations": target.evaluations,
+        "rejections": target.rejections,
+        "seconds": time.perf_counter() - started,
+        "warnings": problems + notes,
+    }
+    for message in problems + notes:
+        warn(message, ConvergenceWarning if message in problems else CalibrationWarning)
+    return Estimate(ModelRecord(likelihood), values, info)

@@ -1,0 +1,182 @@
+"""`sample`: the posterior of a calibration model."""
+
+import math
+import time
+from contextlib import ExitStack
+from dataclasses import asdict, replace
+from functools import partial
+from typing import Any
+
+import torch
+
+from ..arrays import Device, count, to_numpy
+from ..errors import CalibrationWarning, ConvergenceWarning, check_choice, warn
+from ..io.atomic import PathLike
+from ..io.journal import Journal
+from ..limits import require_memory
+from ..model.calibration import Calibration
+from ..progress import progress_bar
+from ..randomness import Random
+from ..results.fits import Posterior
+from ..results.record import ModelRecord
+from .chains import Sampler, run_chains
+from .effort import effort_for
+from .findings import about_convergence, about_rejections, about_theta
+from .hmc import HamiltonianSampler
+from .nuts import NutsSampler
+from .population import PopulationSampler
+from .setup import complete, fingerprint, on_device, search_blocks, target_of
+
+__all__ = ["sample"]
+
+# Beyond this many sampled parameters, a fitted mixture is accepted too seldom to beat gradients.
+_MOST_FOR_POPULATION = 14
+_PRIOR_DRAWS = 4000
+
+
+def sample(
+    model: Calibration,
+    target_ess: int | None = None,
+    seed: int = 0,
+    *,
+    method: str = "auto",
+    chains: int | None = None,
+    population: int | None = None,
+    max_evaluations: int | None = None,
+    checkpoint: PathLike | None = None,
+    device: Device | None = None,
+    progress: bool = True,
+) -> Posterior:
+    """Draw from the posterior until R-hat ≤ 1.01 and bulk and tail ESS reach `target_ess`.
+
+    Whatever is left as None follows the cost of the model.
+
+    Args:
+        model: What to sample.
+        target_ess: The effective sample size that every parameter must reach: by default 2,000
+            for a cheap model, down to 400 for a dear one.
+        seed: One seed gives one result.
+        method: "population", "hmc", "nuts", or "auto" to choose by the number of parameters.
+        chains: The number of chains.
+        population: The number of particles in the warm-up. More find narrower modes.
+        max_evaluations: The budget of model evaluations. If it ends first, there is a warning.
+        checkpoint: A file that keeps the work as it is done. The same call resumes from it.
+        device: Overrides the model's device.
+        progress: Whether long work shows a progress bar.
+    """
+    started = time.perf_counter()
+    model = on_device(model, device)
+    check_choice("method", method, ["auto", "population", "hmc", "nuts"])
+    likelihood, dimension = model._likelihood, model._space.dimension
+    if method == "auto":
+        method = "population" if dimension <= _MOST_FOR_POPULATION else "hmc"
+    effort = effort_for(likelihood.operations, dimension)
+    if method != "population":
+        batched = method == "hmc" and likelihood.batch >= 8
+        effort = replace(
+            effort,
+            chains=8 if batched else 4,
+            target_ess=400,
+            max_evaluations=min(effort.max_evaluations, 200_000),
+        )
+    given = {
+        "target_ess": (target_ess, 1),
+        "chains": (chains, 2),
+        "population": (population, 16),
+        "max_evaluations": (max_evaluations, 1),
+    }
+    effort = replace(
+        effort,
+        **{
+            name: count(value, name, least)
+            for name, (value, least) in given.items()
+            if value is not None
+        },
+    )
+    if population is not None:
+        effort = replace(effort, search=4 * effort.population)
+    if max_evaluations is None:
+        effort = replace(
+            effort,
+            max_evaluations=max(
+                effort.max_evaluations, 50 * effort.target_ess, 100 * effort.population
+            ),
+        )
+    width = dimension + likelihood.statistics_size + 3 * len(likelihood.reported)
+    require_memory(
+        100.0 * min(effort.target_ess, effort.max_evaluations) * width,
+        f"target_ess={effort.target_ess:,}",
+        "Lower it.",
+    )
+    random = Random(seed, model.device)
+
+    with ExitStack() as stack, torch.no_grad():
+        journal = None
+        if checkpoint is not None:
+            settings = {
+                "method": method,
+                "seed": int(seed),
+                "device": model.device.type,
+                **asdict(effort),
+            }
+            journal = stack.enter_context(Journal(checkpoint, fingerprint(model, settings)))
+        bar = stack.enter_context(progress_bar("calib_torch", progress, unit="evaluations"))
+        target = target_of(model, "posterior", effort, bar, journal)
+        sampler: Sampler
+        if method == "hmc":
+            sampler = HamiltonianSampler(target, effort, random, search_blocks(model))
+        else:
+            sampler = (NutsSampler if method == "nuts" else PopulationSampler)(
+                target, effort, random
+            )
+        run = run_chains(sampler, partial(complete, model, target, random))
+        prior = {
+            name: to_numpy(value)[None]
+            for name, value in model._sample_prior(random, _PRIOR_DRAWS).items()
+        }
+
+    problems = [
+        *sampler.problems,
+        *about_convergence(run.diagnostics, effort.target_ess, target.evaluations),
+    ]
+    notes = list(about_rejections(target))
+    divergent = sampler.notes.get("divergences", 0)
+    if divergent > 0.01 * run.log_density.size:
+        notes.append(
+            f"{divergent} of {run.log_density.size} trajectories diverged, so a narrow part of the "
+            "posterior may be missed. Compare with method='population'."
+        )
+    if not problems:
+        notes += about_theta(model._theta_bounds(), run.draws, prior, run.diagnostics["ess_bulk"])
+    info = {
+        "method": method,
+        "seed": int(seed),
+        "target_ess": effort.target_ess,
+        "converged": not problems,
+        "evaluations": target.evaluations,
+        "rejections": target.rejections,
+        "seconds": time.perf_counter() - started,
+        "warnings": problems + notes,
+        "modes": _modes(model, sampler) if isinstance(sampler, HamiltonianSampler) else [],
+        **sampler.notes,
+    }
+    for message in info["warnings"]:
+        warn(message, ConvergenceWarning if message in problems else CalibrationWarning)
+    return Posterior(
+        ModelRecord(likelihood), run.draws, info, prior, run.log_density, run.diagnostics
+    )
+
+
+def _modes(model: Calibration, sampler: HamiltonianSampler) -> list[dict[str, Any]]:
+    """Each mode's log density and Laplace mass relative to the heaviest, and its values."""
+    main = sampler.modes[0]
+    states = torch.stack([mode.state for mode in sampler.modes])
+    values = complete(model, sampler.target, "map", states)
+    return [
+        {
+            "relative_mass": math.exp(mode.log_mass - main.log_mass),
+            "relative_log_density": float(mode.state[0] - main.state[0]),
+            **{name: float(column[index]) for name, column in values.items()},
+        }
+        for index, mode in enumerate(sampler.modes)
+    ]

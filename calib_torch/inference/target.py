@@ -1,0 +1,119 @@
+"""A log density as samplers and optimisers see it: batched, counted and checkpointed."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..arrays import as_tensor, to_numpy
+from ..errors import InputError, warn
+from ..io.journal import Journal
+
+__all__ = ["Target"]
+
+
+class Target:
+    """Evaluates `function` at rows of z, for which N(0, I) is a sensible place to start looking.
+
+    `function` gives the log density (B,), numbers to carry along with each point (B, s), and
+    whether the simulator ran (B,). A *state* is the row [log density, z, those numbers].
+
+    A run is a function of its seed and of these results, so the `journal` of results is its whole
+    checkpoint: a resumed run repeats the same steps and looks the results up.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[Tensor], tuple[Tensor, Tensor, Tensor]],
+        limits: Tensor,
+        extras: int,
+        batch: int,
+        gradient_batch: int,
+        bar: Any = None,
+        journal: Journal | None = None,
+    ) -> None:
+        self._function, self._limits, self._extras = function, limits, extras
+        self._batches, self._bar, self._journal = (batch, gradient_batch), bar, journal
+        self.dimension = len(limits)
+        self.evaluations = 0
+        self.rejections = {"simulator": 0, "factorisation": 0}
+
+    def position(self, states: Tensor) -> Tensor:
+        return states[..., 1 : 1 + self.dimension]
+
+    def extras(self, states: Tensor) -> Tensor:
+        return states[..., 1 + self.dimension :]
+
+    def report(self, text: str) -> None:
+        """Say on the progress bar what is going on."""
+        if self._bar is not None:
+            self._bar.set_postfix_str(text, refresh=False)
+
+    def __call__(self, z: Tensor) -> Tensor:
+        """The states at z (B, d). The log density is −inf wherever it cannot be computed."""
+        return self._evaluate(z, gradient=False)[0]
+
+    def with_gradient(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """The states, and the gradients (B, d), which are 0 where the log density is −inf."""
+        return self._evaluate(z, gradient=True)
+
+    def nowhere_finite(self) -> InputError:
+        """The error for a search that found no point of positive density."""
+        if self.rejections["simulator"] >= self.rejections["factorisation"]:
+            return InputError(
+                f"The simulator is nowhere finite: it gave NaN or infinity at {self.rejections['simulator']} "
+                "values of θ from the prior. Check it by hand at one θ, and check the ranges in theta."
+            )
+        return InputError(
+            f"The covariance could not be factorised at any of {self.evaluations} points. "
+            "Check the kernel, and any nugget or range that is held fixed."
+        )
+
+    def _evaluate(self, z: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
+        z = z.detach()
+        inside = (z.abs() < self._limits).all(1)
+        results = z.new_zeros(len(z), 2 + self._extras + self.dimension * gradient)
+        if inside.any():
+            pieces = z[inside].split(self._batches[gradient])
+            results[inside] = torch.cat([self._recall(piece, gradient) for piece in pieces])
+        density, simulated, extras, slope = results.split(
+            [1, 1, self._extras, self.dimension * gradient], 1
+        )
+        failed = ~(density[:, 0] < math.inf) | ~slope.isfinite().all(1)
+        unsimulated = inside & (simulated[:, 0] == 0)
+        self.rejections["simulator"] += int(unsimulated.sum())
+        self.rejections["factorisation"] += int((failed & ~unsimulated).sum())
+        bad = (failed | unsimulated | ~inside)[:, None]
+        return torch.cat([density.masked_fill(bad, -math.inf), z, extras], 1), slope.masked_fill(
+            bad, 0
+        )
+
+    def _recall(self, z: Tensor, gradient: bool) -> Tensor:
+        """The results at z, from the journal if it has them."""
+        self.evaluations += len(z)
+        if self._bar is not None:
+            self._bar.update(len(z))
+        if self._journal is None:
+            return self._compute(z, gradient)
+        key = np.array([len(z), gradient, float(z.abs().mean())])
+        if (record := self._journal.read()) is not None:
+            if np.allclose(record[:3], key, rtol=1e-7, atol=0):
+                return as_tensor(record[3:], z.device).reshape(len(z), -1)
+            self._journal.unread()
+            warn(
+                "The run has departed from its checkpoint, as it can on other hardware or library "
+                "versions. It goes on from here and is valid, but its draws will differ."
+            )
+        results = self._compute(z, gradient)
+        self._journal.append(np.concatenate([key, to_numpy(results).ravel()]))
+        return results
+
+    def _compute(self, z: Tensor, gradient: bool) -> Tensor:
+        with torch.set_grad_enabled(gradient):
+            z = z.clone().requires_grad_(gradient)
+            density, extras, simulated = self._function(z)
+            slope = torch.autograd.grad(density.sum(), z) if gradient else ()
+        return torch.cat([density.detach()[:, None], simulated[:, None], extras, *slope], 1)

@@ -1,0 +1,96 @@
+"""What a model needs from a kernel: its parameters, and matrices for a batch of their values."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from ..arrays import CHUNK
+from .families import Family, correlate, gaps_between, log_range_derivatives
+
+__all__ = ["Correlation", "KernelParameter", "ProductCorrelation", "numbered"]
+
+
+def numbered(name: str, size: int) -> list[str]:
+    """Labels for the entries of a vector: `name` alone, or name_1, name_2, …"""
+    return [name] if size == 1 else [f"{name}_{index + 1}" for index in range(size)]
+
+
+@dataclass(frozen=True)
+class KernelParameter:
+    """One scalar parameter of a kernel.
+
+    An inverse range has the `span` of its input. Any other parameter brings its own `prior`,
+    which is cut to `bounds`.
+    """
+
+    name: str
+    span: float | None = None
+    prior: Distribution | None = None
+    bounds: tuple[float, float] = (-torch.inf, torch.inf)
+
+
+class Correlation(ABC):
+    """A kernel whose parameters come as a batch of rows, (B, len(parameters))."""
+
+    parameters: list[KernelParameter]
+
+    @abstractmethod
+    def between(self, x1: Tensor, x2: Tensor) -> Callable[[Tensor], Tensor]:
+        """A function from parameter rows to matrices (B, n, m), which keeps what it can reuse."""
+
+    @abstractmethod
+    def variance(self, rows: Tensor, x: Tensor) -> Tensor:
+        """The diagonal (B, n)."""
+
+    def combine(self, rows: Tensor, points: Tensor, weights: Tensor, x: Tensor) -> Tensor:
+        """Σ_i weights_i·K(points_i, x), (B, m), in pieces of bounded size."""
+        pieces = x.split(max(1, CHUNK // weights.numel()))
+        return torch.cat(
+            [(weights[:, None] @ self.between(points, piece)(rows))[:, 0] for piece in pieces], 1
+        )
+
+
+class ProductCorrelation(Correlation):
+    """A built-in kernel. Its parameters are an inverse range for each input."""
+
+    def __init__(self, families: Sequence[Family], spans: Sequence[float]) -> None:
+        self.families = list(families)
+        names = numbered("inverse_range", len(spans))
+        self.parameters = [KernelParameter(*pair) for pair in zip(names, spans, strict=True)]
+
+    def between(self, x1: Tensor, x2: Tensor) -> Callable[[Tensor], Tensor]:
+        gaps = gaps_between(self.families, x1, x2)
+        return lambda rows: correlate(self.families, rows, gaps)
+
+    def variance(self, rows: Tensor, x: Tensor) -> Tensor:
+        return x.new_ones(len(rows), x.shape[-2])
+
+    def combine(self, rows: Tensor, points: Tensor, weights: Tensor, x: Tensor) -> Tensor:
+        """On a rectangular grid, with or without gaps, this is K_1ᵀ·diag(weights)·K_2."""
+        if len(self.families) == 2:
+            (first, i), (second, j) = (column.unique(return_inverse=True) for column in x.T)
+            if len(first) * len(second) <= 8 * len(x):
+                left = self.along(0, rows, points[:, 0], first)
+                right = self.along(1, rows, points[:, 1], second)
+                return ((left * weights[..., None]).mT @ right)[:, i, j]
+        return super().combine(rows, points, weights, x)
+
+    def along(self, index: int, rows: Tensor, a: Tensor, b: Tensor) -> Tensor:
+        """The factor (B, n, m) of one input, between its values a (n,) and b (m,)."""
+        family = self.families[index : index + 1]
+        return correlate(family, rows[:, index, None], gaps_between(family, a[:, None], b[:, None]))
+
+    def with_derivatives(self, x: Tensor) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
+        """A function from parameter rows to R (B, n, n) and ∂R/∂log β (B, p, n, n)."""
+        gaps = gaps_between(self.families, x, x)
+
+        def evaluate(rows: Tensor) -> tuple[Tensor, Tensor]:
+            matrix = correlate(self.families, rows, gaps)
+            slopes = torch.stack(log_range_derivatives(self.families, rows, gaps), 1)
+            return matrix, matrix[:, None] * slopes
+
+        return evaluate

@@ -1,0 +1,80 @@
+"""The S-GaSP kernel of any GPyTorch kernel."""
+
+from typing import Any
+
+import gpytorch
+import torch
+from gpytorch.kernels import Kernel
+from linear_operator import to_dense
+from torch import Tensor
+
+from ..arrays import identity, number
+from ..errors import InputError
+
+__all__ = ["ScaledKernel"]
+
+
+class ScaledKernel(Kernel):
+    """K_z(a, b) = K(a, b) − r(a)ᵀ(R + (n/λ_z)·I)⁻¹r(b).
+
+    R is `base_kernel` at the n constraint points, and r(a) is its value between a and them.
+    λ_z = 0 leaves the kernel as it is. For a variance, wrap this kernel in `ScaleKernel`.
+
+    Without `constraint_points` (n, p), the kernel takes the distinct inputs of its latest square
+    call in training mode, or of its first in evaluation mode. In an `ExactGP` these are the
+    training inputs. After `set_train_data`, call the model once in training mode to renew them.
+    """
+
+    def __init__(
+        self, base_kernel: Kernel, lambda_z: float, constraint_points: Any = None, **kwargs: Any
+    ) -> None:
+        if base_kernel.active_dims is not None:
+            kwargs["active_dims"] = base_kernel.active_dims
+        super().__init__(**kwargs)
+        self.base_kernel = base_kernel
+        self.lambda_z = number(lambda_z, "lambda_z", 0, or_equal=True)
+        self._follows_inputs = constraint_points is None
+        # GPyTorch indexes buffers along the batch dimensions, so this stays a plain attribute.
+        self._points: Tensor | None = None
+        if constraint_points is not None:
+            self._points = self._active(torch.as_tensor(constraint_points, dtype=torch.float64))
+
+    def __call__(
+        self, x1: Tensor, x2: Tensor | None = None, diag: bool = False, **params: Any
+    ) -> Any:
+        if self._follows_inputs and x2 is None and self._points is None:
+            self._points = _distinct(self._active(x1))
+        # A lazy result could be sliced before it is evaluated, which would hide some inputs.
+        lazy = gpytorch.settings.lazily_evaluate_kernels
+        with lazy(lazy.on() and not (self._follows_inputs and self.training)):
+            return super().__call__(x1, x2, diag=diag, **params)
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        if self._follows_inputs and self.training and not diag and torch.equal(x1, x2):
+            self._points = _distinct(x1)
+        if self._points is None:
+            raise InputError(
+                "ScaledKernel has no constraint points yet. Pass constraint_points, or first "
+                "evaluate it on the training inputs in training mode."
+            )
+        points = self._points.to(x1)
+
+        def base(a: Tensor, b: Tensor, diag: bool = False) -> Tensor:
+            return to_dense(self.base_kernel.forward(a, b, diag=diag, **params))
+
+        # With c = λ_z/n, (R + I/c)⁻¹ = c·(I + cR)⁻¹, which is well conditioned for every λ_z.
+        size = points.shape[-2]
+        strength = self.lambda_z / size
+        root = torch.linalg.cholesky(identity(size, x1) + strength * base(points, points))
+        left = torch.linalg.solve_triangular(root, base(points, x1), upper=False)
+        right = torch.linalg.solve_triangular(root, base(points, x2), upper=False)
+        explained = (left * right).sum(-2) if diag else left.mT @ right
+        return base(x1, x2, diag) - strength * explained
+
+    def _active(self, x: Tensor) -> Tensor:
+        x = x.unsqueeze(-1) if x.ndim == 1 else x
+        return x if self.active_dims is None else x.index_select(-1, self.active_dims.to(x.device))
+
+
+def _distinct(x: Tensor) -> Tensor:
+    return x.detach().unique(dim=-2)

@@ -1,0 +1,84 @@
+"""Product correlations as GPyTorch kernels."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from .families import correlate, families_for, gaps_between
+
+__all__ = [
+    "ExponentialKernel",
+    "Matern32Kernel",
+    "Matern52Kernel",
+    "PowerExponentialKernel",
+    "SeparableKernel",
+]
+
+
+class SeparableKernel(Kernel):
+    """K(a, b) = Π_l k_l(β_l·|a_l − b_l|), where β is the reciprocal of `lengthscale`.
+
+    `family` is "matern_5_2", "matern_3_2", "exponential" or "pow_exp" (of power `alpha`), or a
+    list with one for each input. Pass `ard_num_dims` for a range for each input. GPyTorch's own
+    `MaternKernel` is radial, so it differs from this kernel for two or more inputs.
+    """
+
+    has_lengthscale = True
+
+    def __init__(
+        self,
+        family: str | Sequence[str] = "matern_5_2",
+        alpha: float | Sequence[float] = 1.9,
+        **kwargs: Any,
+    ) -> None:
+        for listed in (family, alpha):
+            if isinstance(listed, list | tuple):
+                kwargs.setdefault("ard_num_dims", len(listed))
+        super().__init__(**kwargs)
+        families_for(family, alpha, self.ard_num_dims or 1)
+        self.family, self.alpha = family, alpha
+
+    @property
+    def inverse_range(self) -> Tensor:
+        """β, with the shape of `lengthscale`: (..., 1, p)."""
+        return self.lengthscale.reciprocal()
+
+    @inverse_range.setter
+    def inverse_range(self, value: Any) -> None:
+        self.lengthscale = self.raw_lengthscale.new_tensor(value).reciprocal()
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        families = families_for(self.family, self.alpha, x1.shape[-1])
+        inverse_range = self.inverse_range.squeeze(-2).expand(*self.batch_shape, len(families))
+        matrix = correlate(families, inverse_range, gaps_between(families, x1, x2, paired=diag))
+        return matrix.squeeze(-1) if diag else matrix
+
+
+class Matern52Kernel(SeparableKernel):
+    """The product over inputs of (1 + s + s²/3)·exp(−s), with s = √5·β·d."""
+
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__("matern_5_2", **kwargs)
+
+
+class Matern32Kernel(SeparableKernel):
+    """The product over inputs of (1 + s)·exp(−s), with s = √3·β·d."""
+
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__("matern_3_2", **kwargs)
+
+
+class ExponentialKernel(SeparableKernel):
+    """The product over inputs of exp(−β·d)."""
+
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__("exponential", **kwargs)
+
+
+class PowerExponentialKernel(SeparableKernel):
+    """The product over inputs of exp(−(β·d)^α), for 0 < α ≤ 2."""
+
+    def __init__(self, alpha: float | Sequence[float] = 1.9, **kwargs: Any) -> None:
+        super().__init__("pow_exp", alpha, **kwargs)

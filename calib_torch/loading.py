@@ -1,0 +1,37 @@
+"""`load`: any saved result."""
+
+from typing import Any
+
+from .arrays import Device
+from .errors import InputError
+from .io.atomic import PathLike
+from .io.netcdf import Archive
+from .results.fits import restore_fit
+
+__all__ = ["load"]
+
+
+def load(
+    path: PathLike,
+    simulator: Any = None,
+    *,
+    trend: Any = None,
+    kernel: Any = None,
+    device: Device = "cpu",
+) -> Any:
+    """Open a saved posterior, estimate or emulator. Loading runs no code from the file.
+
+    Draws and summaries need nothing more. To predict, pass the code that the model used: its
+    `simulator`, and its `trend` function or GPyTorch `kernel` if it had one. With several sources,
+    each may be a dict by source name, in which "shared" names the discrepancy and shared trend.
+    Code that gives other values than the original did is refused.
+    """
+    archive = Archive.read(path)
+    try:
+        return restore_fit(
+            archive, {"simulator": simulator, "trend": trend, "kernel": kernel}, device
+        )
+    except KeyError as error:
+        raise InputError(
+            f"{path} is damaged: it has no {error}. Copy it again from where it was saved."
+        ) from error

@@ -1,0 +1,1 @@
+"""The statistical model: sources, discrepancies and their likelihood."""

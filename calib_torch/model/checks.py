@@ -1,0 +1,83 @@
+"""Checks that stop a model whose posterior would be meaningless."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..errors import InputError
+from ..priors.space import Values
+from .group import Group
+from .likelihood import Likelihood, take
+from .member import Member
+
+__all__ = ["check_data", "check_not_exact", "check_simulator"]
+
+_GIVE_NOISE = "Give noise_sd or noise_prior, so that the noise need not come from these data alone."
+
+
+def check_data(likelihood: Likelihood) -> None:
+    """Refuse data that leave the posterior improper, and names that clash."""
+    names: Sequence[str] = likelihood.reported + [
+        p.name for p in likelihood.parameters if not p.varies
+    ]
+    for name in likelihood.theta_names:
+        if names.count(name) > 1 or name in ("noise_variance", "nugget"):
+            raise InputError(
+                f"theta has the name {name!r}, which the model uses itself. Rename it."
+            )
+        if not any(name in member.theta_names for member in likelihood.members):
+            raise InputError(
+                f"No source lists {name!r} in its parameters. List it, or drop it from theta."
+            )
+    for member in likelihood.members:
+        data = member.data
+        if not member.improper_noise or data.scatter > 0:
+            continue
+        unknowns = member.trend.shape[1] + len(member.theta_names) * member.collapsed
+        if len(data.x) <= unknowns:
+            raise InputError(
+                f"Too few rows: source {member.name!r} has {len(data.x)} distinct, and θ and the "
+                f"trend could fit {unknowns} exactly. Add rows or drop the trend. {_GIVE_NOISE}"
+            )
+        if data.repeats >= 2 and (member.field or likelihood.shared):
+            raise InputError(
+                f"All {data.repeats} repeated rows of source {member.name!r} repeat y exactly, which "
+                f"says that the noise is zero. If they are duplicates, remove them. {_GIVE_NOISE}"
+            )
+
+
+def check_simulator(member: Member, probes: Values) -> None:
+    """Run a simulator at a few θ from the prior, for its shape and to see that it repeats itself."""
+    member.simulator.prepare(member.data.x, member.arguments(probes), member.theta_names)
+    for index in range(len(member.arguments(probes))):
+        probe = take(probes, slice(index, index + 1))
+        first = member.simulate(probe)
+        if first.isfinite().all():
+            second = member.simulate(probe)
+            if not (first - second).abs().max() <= 1e-12 * first.abs().max():
+                raise InputError(
+                    f"The simulator of source {member.name!r} is not deterministic: two calls at "
+                    f"theta={member.arguments(probe)[0].tolist()} differ by "
+                    f"{float((first - second).abs().max()):.3g}. Fix its random seed inside the "
+                    "function, or calibrate an emulator of it with nugget=True."
+                )
+            return
+
+
+def check_not_exact(group: Group, values: Values, outputs: Tensor) -> None:
+    """Stop at a θ that leaves no residual, around which the posterior cannot be normalised."""
+    member = group.members[0]
+    if not (member.collapsed and member.improper_noise and member.data.scatter == 0):
+        return
+    basis = group.basis.orthonormal
+    residual = group.mean - outputs.detach()
+    residual = torch.addmm(residual, residual @ basis, basis.T, alpha=-1)
+    floor = 1e-10 * member.data.spread + 1e-14 * float(group.mean.abs().max())
+    exact = residual.abs().amax(1) < floor
+    if exact.any():
+        raise InputError(
+            f"The simulator and trend fit source {member.name!r} exactly, at "
+            f"theta={member.arguments(values)[exact][0].tolist()}, so the noise cannot be estimated. "
+            f"{_GIVE_NOISE}"
+        )

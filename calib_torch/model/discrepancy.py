@@ -1,0 +1,131 @@
+"""How the user describes a Gaussian-process term: a discrepancy or a measurement bias."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from gpytorch.kernels import Kernel
+from torch import Tensor
+from torch.distributions import Distribution
+
+from ..arrays import as_array, as_inputs, number
+from ..errors import InputError, check_choice
+from ..kernels.adapter import KernelCorrelation
+from ..kernels.correlation import Correlation, ProductCorrelation
+from ..kernels.families import families_for
+from ..kernels.scaled import ScaledKernel
+from ..kernels.separable import SeparableKernel
+from ..priors.base import IndependentPrior, JointPrior
+from ..priors.jointly_robust import JointlyRobustPrior
+from ..priors.reference import ReferencePrior
+from ..priors.space import Setting
+
+__all__ = ["GaSP", "SGaSP", "check_process"]
+
+_PRIORS = {"jointly_robust": JointlyRobustPrior, "reference": ReferencePrior}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class GaSP:
+    """A Gaussian process with covariance variance·K.
+
+    Attributes:
+        kernel: "matern_5_2", "matern_3_2", "exponential" or "pow_exp", a list with one for each
+            input, or a GPyTorch kernel, whose parameters are then inferred too.
+        alpha: The power of "pow_exp", or a list with one for each input.
+        prior: "jointly_robust", "reference", or a prior from `calib_torch.priors`.
+        inverse_range: Holds β fixed: one number, or a list in which None leaves an entry free.
+        nugget: Holds η, the noise variance over this process's variance, fixed.
+        variance: Holds the variance fixed, or gives it a prior if it is a distribution.
+    """
+
+    kernel: str | Sequence[str] | Kernel = "matern_5_2"
+    alpha: float | Sequence[float] = 1.9
+    prior: str | JointPrior | IndependentPrior = "jointly_robust"
+    inverse_range: Any = None
+    nugget: float | None = None
+    variance: Setting = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.kernel, Kernel):
+            if any(isinstance(module, ScaledKernel) for module in self.kernel.modules()):
+                raise InputError("kernel is already scaled. Give its base kernel to SGaSP.")
+        elif isinstance(self.kernel, str | list | tuple):
+            listed = [v for v in (self.kernel, self.alpha) if isinstance(v, list | tuple)]
+            families_for(self.kernel, self.alpha, len(listed[0]) if listed else 1)
+        else:
+            raise InputError(
+                f"kernel={self.kernel!r} must be a name or a GPyTorch kernel instance."
+            )
+        if not isinstance(self.prior, JointPrior | IndependentPrior):
+            check_choice("prior", self.prior, _PRIORS)
+            self._set("prior", _PRIORS[self.prior]())
+        if self.nugget is not None:
+            self._set("nugget", number(self.nugget, "nugget", 0))
+        self._set("variance", _setting(self.variance, "variance"))
+        ranges = self.inverse_range
+        if hasattr(ranges, "tolist"):
+            ranges = as_array(ranges, "inverse_range").squeeze().tolist()
+        if isinstance(ranges, list | tuple):
+            self._set("inverse_range", [_setting(entry, "inverse_range") for entry in ranges])
+        else:
+            self._set("inverse_range", _setting(ranges, "inverse_range"))
+
+    def _set(self, name: str, value: Any) -> None:
+        object.__setattr__(self, name, value)
+
+    def _correlation(self, x: Tensor) -> Correlation:
+        """The kernel at inputs x (n, p)."""
+        kernel, alpha = self.kernel, self.alpha
+        if isinstance(kernel, Kernel):
+            plain = (
+                isinstance(kernel, SeparableKernel)
+                and type(kernel).forward is SeparableKernel.forward
+                and kernel.active_dims is None
+                and kernel.lengthscale.shape == (1, x.shape[1])
+            )
+            adapted = KernelCorrelation(kernel, x)
+            if not (plain and adapted.parameters and adapted.parameters[0].span is not None):
+                return adapted
+            kernel, alpha = kernel.family, kernel.alpha
+        spans = (x.amax(0) - x.amin(0)).tolist()
+        return ProductCorrelation(families_for(kernel, alpha, x.shape[1]), spans)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class SGaSP(GaSP):
+    """A scaled Gaussian process, which favours a small mean square over the constraint points.
+
+    Attributes:
+        lambda_z: How strongly. A number (0 is GaSP), a distribution under which it is inferred,
+            or a rule: "auto" is √(N·‖L∘β‖/η), "half_n" is n/2 and "sqrt_n" is 100√n. The default
+            is "auto", but "sqrt_n" for a discrepancy that several sources share.
+        constraint_points: (m, p). By default, the distinct inputs.
+    """
+
+    lambda_z: str | Setting = None
+    constraint_points: Any = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if isinstance(self.lambda_z, str):
+            check_choice("lambda_z rule", self.lambda_z, ["auto", "half_n", "sqrt_n"])
+        else:
+            self._set("lambda_z", _setting(self.lambda_z, "lambda_z", allow_zero=True))
+        if self.constraint_points is not None:
+            self._set("constraint_points", as_inputs(self.constraint_points, "constraint_points"))
+
+
+def check_process(process: Any, name: str) -> GaSP | None:
+    """Refuse anything but None, a GaSP or an SGaSP."""
+    if not (process is None or isinstance(process, GaSP)):
+        raise InputError(f"{name}={process!r} must be ct.GaSP(), ct.SGaSP() or None.")
+    return process
+
+
+def _setting(value: Any, name: str, allow_zero: bool = False) -> Setting:
+    if isinstance(value, Distribution) and (value.batch_shape + value.event_shape).numel() > 1:
+        raise InputError(f"The prior of {name} is over a vector. Give a scalar distribution.")
+    if value is None or isinstance(value, Distribution):
+        return value
+    return number(value, name, 0, allow_zero)

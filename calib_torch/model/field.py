@@ -1,0 +1,202 @@
+"""A GaSP or S-GaSP bound to its inputs: its kernel parameters, their prior and its matrices."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from ..arrays import as_tensor
+from ..errors import InputError
+from ..priors.base import Geometry, IndependentPrior, JointPrior
+from ..priors.jointly_robust import JointlyRobustPrior, spacings
+from ..priors.space import Parameter, Setting, Values
+from ..solvers.dense import Cholesky, DenseSolver, add_diagonal
+from .discrepancy import GaSP
+
+__all__ = ["Field", "stack"]
+
+
+def stack(values: Values, names: Sequence[str]) -> Tensor:
+    """The named values as columns (B, len(names))."""
+    if not names:
+        any_value = next(iter(values.values()))
+        return any_value.new_empty(len(any_value), 0)
+    return torch.stack([values[name] for name in names], 1)
+
+
+class Field:
+    """A process of unit variance at the distinct inputs x (n, p) of `rows` measurements.
+
+    Its parameters' names start with `prefix`. Its variance and nugget belong to its owner, which
+    puts them among the values.
+    """
+
+    def __init__(
+        self, process: GaSP, x: Tensor, rows: int, prefix: str = "", default_rule: str = "auto"
+    ) -> None:
+        self.process, self.x, self._rows = process, x, rows
+        self.correlation = process._correlation(x)
+        self.dense = DenseSolver(self.correlation, x)
+        self.nugget_name, self._lambda_name = f"{prefix}nugget", f"{prefix}lambda_z"
+        self._independent = (
+            process.prior if isinstance(process.prior, IndependentPrior) else IndependentPrior()
+        )
+        self.nugget_setting: Setting = process.nugget or self._independent.nugget
+        self.parameters = self._kernel_parameters(prefix)
+        # Set by `bind_prior` where the joint prior can be sampled: its parameters' names, and it.
+        self.joint_priors: list[tuple[list[str], Distribution]] = []
+        self._names = [parameter.name for parameter in self.parameters]
+        self._spans = x.new_tensor([entry.span or 0.0 for entry in self.correlation.parameters])
+
+        self._rule = getattr(process, "lambda_z", 0.0)
+        self._rule = default_rule if self._rule is None else self._rule
+        self.scaled = self._rule != 0.0
+        if isinstance(self._rule, Distribution):
+            self.parameters.append(Parameter(self._lambda_name, self._rule))
+        if self._rule == "auto" and not self._spans.any():
+            raise InputError(
+                "lambda_z='auto' needs inverse ranges, and this kernel has no free lengthscale "
+                "without a prior. Give lambda_z as a number, 'half_n' or 'sqrt_n'."
+            )
+        self.constraint = self.dense
+        points = getattr(process, "constraint_points", None)
+        if points is not None and self.scaled:
+            if points.shape[1] != x.shape[1]:
+                raise InputError(
+                    f"constraint_points has {points.shape[1]} columns and x has {x.shape[1]}."
+                )
+            self.constraint = DenseSolver(self.correlation, as_tensor(points, x.device))
+
+    def _kernel_parameters(self, prefix: str) -> list[Parameter]:
+        entries = self.correlation.parameters
+        size = sum(entry.span is not None for entry in entries)
+        fixed = iter(_for_each_range(self.process.inverse_range, size))
+        priors = iter(_for_each_range(self._independent.inverse_range, size))
+        spans = self.x.amax(0) - self.x.amin(0)
+        if not spans.any():
+            raise InputError(
+                "All rows have the same x, so there is no function to model. "
+                "Use discrepancy=None and bias=None, or measure at more inputs."
+            )
+        spacing = float(spacings(spans, len(self.x)).max() / spans.max())
+        parameters = []
+        for entry in entries:
+            if entry.span is None:
+                parameters.append(Parameter(prefix + entry.name, entry.prior, entry.bounds))
+                continue
+            setting, prior = next(fixed), next(priors)
+            # The data say nothing of the range of a constant input, so it leaves the kernel.
+            setting = setting or (prior if entry.span else 0.0)
+            centre = -math.log((entry.span or 1.0) * spacing) - 1.5
+            parameters.append(Parameter(prefix + entry.name, setting, centre=centre))
+        return parameters
+
+    def bind_prior(
+        self, nugget: Parameter | None, **design: Any
+    ) -> Callable[[Values], Tensor] | None:
+        """The joint prior of the ranges and `nugget` that have none of their own, if any is free.
+
+        Fixed values stay in the density, so the others follow the conditional prior.
+        """
+        ranges = [
+            index
+            for index, (span, parameter) in enumerate(
+                zip(self._spans, self.parameters, strict=False)
+            )
+            if span > 0 and not isinstance(parameter.setting, Distribution)
+        ]
+        free = [index for index in ranges if self.parameters[index].varies]
+        free_nugget = nugget is not None and nugget.setting is None
+        if not (free or free_nugget):
+            return None
+        has_nugget = nugget is not None and not isinstance(nugget.setting, Distribution)
+        prior = (
+            self.process.prior
+            if isinstance(self.process.prior, JointPrior)
+            else JointlyRobustPrior()
+        )
+        geometry = Geometry(
+            self.correlation, self.x, ranges, free, has_nugget, free_nugget, **design
+        )
+        density = prior.bind(geometry)
+        if (free, free_nugget) == (ranges, has_nugget) and (joint := prior.normalised(geometry)):
+            self.joint_priors = [
+                ([self._names[i] for i in free] + [self.nugget_name] * has_nugget, joint)
+            ]
+        return lambda values: density(self.rows(values), values[self.nugget_name])
+
+    def rows(self, values: Values) -> Tensor:
+        """The kernel's parameters (B, p)."""
+        return stack(values, self._names)
+
+    def strength(self, values: Values) -> Tensor | None:
+        """c = λ_z over the number of constraint points, (B,). None for GaSP."""
+        if not self.scaled:
+            return None
+        nugget, size = values[self.nugget_name], len(self.x)
+        if isinstance(self._rule, Distribution):
+            lambda_z = values[self._lambda_name]
+        elif self._rule == "auto":
+            lambda_z = (self._rows * (self._spans * self.rows(values)).norm(dim=1) / nugget).sqrt()
+        else:
+            rules = {"half_n": size / 2, "sqrt_n": 100 * math.sqrt(size)}
+            lambda_z = torch.full_like(
+                nugget, rules[self._rule] if isinstance(self._rule, str) else self._rule
+            )
+        return lambda_z / len(self.constraint.x)
+
+    def matrix(self, values: Values) -> Tensor:
+        """K or K_z at the field's own inputs, (B, n, n)."""
+        strength = self.strength(values)
+        if strength is None:
+            return self.dense.matrix(self.rows(values))
+        if self.constraint is not self.dense or strength.min() < 1e-3:
+            return self.between(values, self.x, self.x)
+        # R_z = (I − (R + I/c)⁻¹/c)/c needs no matrix product, but cancels when c is small.
+        slack = strength.reciprocal()[:, None]
+        return add_diagonal(-slack[..., None].square() * self.constrained(values).inverse(), slack)
+
+    def constrained(self, values: Values) -> Cholesky:
+        """R + I/c at the constraint points."""
+        strength = self.strength(values)
+        assert strength is not None
+        return Cholesky(
+            add_diagonal(self.constraint.matrix(self.rows(values)), 1 / strength[:, None])
+        )
+
+    def between(self, values: Values, x1: Tensor, x2: Tensor | None) -> Tensor:
+        """K or K_z between two sets of points (B, n, m), or its diagonal when `x2` is None."""
+        rows, kernel = self.rows(values), self.correlation
+        plain = kernel.variance(rows, x1) if x2 is None else kernel.between(x1, x2)(rows)
+        if not self.scaled:
+            return plain
+        factor = self.constrained(values)
+        left = kernel.between(self.constraint.x, x1)(rows)
+        solved = factor.solve(left)
+        if x2 is None:
+            return plain - (left * solved).sum(1)
+        return plain - solved.mT @ kernel.between(self.constraint.x, x2)(rows)
+
+    def combine(self, values: Values, weights: Tensor, x: Tensor) -> Tensor:
+        """Σ_i weights_i·K_z(x_i, x) over the field's own inputs, (B, m), without forming K_z."""
+        rows = self.rows(values)
+        if not self.scaled:
+            return self.dense.combine(rows, weights, x)
+        cross = self.correlation.between(self.constraint.x, self.x)(rows)
+        correction = self.constrained(values).solve(cross @ weights[..., None])[..., 0]
+        if self.constraint is self.dense:
+            return self.dense.combine(rows, weights - correction, x)
+        return self.dense.combine(rows, weights, x) - self.constraint.combine(rows, correction, x)
+
+
+def _for_each_range(value: Any, size: int) -> list[Any]:
+    if not isinstance(value, list | tuple):
+        return [value] * size
+    if len(value) != size:
+        raise InputError(
+            f"inverse_range has {len(value)} entries, and the kernel has {size} ranges."
+        )
+    return list(value)

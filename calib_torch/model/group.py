@@ -1,0 +1,181 @@
+"""The Gaussian likelihood of sources that are independent of all others."""
+
+import math
+from collections.abc import Sequence
+from itertools import accumulate, pairwise
+
+import torch
+from torch import Tensor
+
+from ..kernels.correlation import numbered
+from ..priors.space import Values
+from ..randomness import Random
+from ..solvers.base import Factor
+from ..solvers.choose import choose_solver
+from ..solvers.dense import Cholesky, require_dense_memory
+from ..solvers.regression import TrendBasis, regress
+from ..solvers.scaled import Diagonal, ScaledFactor
+from ..solvers.shared import SharedFactor
+from .member import Member
+from .shared import SharedDiscrepancy
+from .trend import Trend, trend_matrix
+
+__all__ = ["Group"]
+
+_LOG_TAU = math.log(math.tau)
+
+
+class Group:
+    """One source, or all the sources when they have a `shared` discrepancy or a common `trend`.
+
+    The members' means are stacked in one vector, in which `rows` locate each. The trend's
+    coefficients are integrated out, and so is σ0² when the member is `collapsed`.
+    """
+
+    def __init__(
+        self, members: Sequence[Member], shared: SharedDiscrepancy | None, trend: Trend
+    ) -> None:
+        self.members, self.shared, self.trend = members, shared, trend
+        self.mean = torch.cat([member.data.mean for member in members])
+        edges = accumulate((len(member.data.x) for member in members), initial=0)
+        self.rows = [slice(*pair) for pair in pairwise(edges)]
+        common = torch.cat([trend_matrix(trend, member.data.x) for member in members])
+        self.common_names = numbered("shared_trend", common.shape[1])
+        self.trend_names = [n for member in members for n in member.trend_names] + self.common_names
+        self.trend_matrix = torch.cat([torch.block_diag(*(m.trend for m in members)), common], 1)
+        self.basis = TrendBasis(self.trend_matrix)
+        self.statistics_size = self.basis.size * (self.basis.size + 1) + 1
+
+        first = members[0]
+        self.relative = first.relative
+        field, self.solver = first.field, None
+        if (
+            self.relative
+            and field
+            and first.data.noise.ndim == 1
+            and field.constraint is field.dense
+        ):
+            self.solver = choose_solver(field.dense, first.data.noise)
+        # With little overlap, one factorisation of all rows is cheaper than three of their union.
+        self._pooled = shared is not None and len(self.mean) > 1.5 * len(shared.field.x)
+        self.elements, self.operations = self._cost()
+        # The numbers held for each new point when its variance is predicted.
+        self.cross_size = len(self.mean)
+
+    def _cost(self) -> tuple[int, float]:
+        """For one evaluation: the numbers held at once, and roughly the floating-point work."""
+        if self.solver is not None:
+            return self.solver.elements, self.solver.operations
+        sizes = [
+            len(m.data.x) for m in self.members if m.field or m.emulator or m.data.noise.ndim == 2
+        ]
+        sizes += [len(m.field.constraint.x) for m in self.members if m.field and m.field.scaled]
+        if self.shared is not None:
+            sizes += [len(self.shared.field.x) if self._pooled else len(self.mean)] * 3
+            sizes += [len(self.shared.field.constraint.x)] * self.shared.field.scaled
+        squares = sum(size**2 for size in sizes)
+        if sizes:
+            require_dense_memory(max(sizes), 12 * squares / max(sizes) ** 2)
+        linear = len(self.mean) * (1 + self.basis.size)
+        return squares + linear, sum(size**3 + 200 * size**2 for size in sizes) + 100 * linear
+
+    def factor(self, values: Values) -> Factor:
+        """The covariance of the stacked means, in units of σ0² if the group is `relative`."""
+        first = self.members[0]
+        if self.solver is not None and first.field is not None:
+            field = first.field
+            nugget, strength = values[field.nugget_name], field.strength(values)
+            return ScaledFactor(self.solver, field.rows(values), first.data.noise, nugget, strength)
+        blocks = [member.covariance(values) for member in self.members]
+        if self.shared is None:
+            factors = [Diagonal(block) if block.ndim == 2 else Cholesky(block) for block in blocks]
+            return factors[0] if len(factors) == 1 else _BlockDiagonal(factors, self.rows)
+        common = self.shared.covariance(values)
+        if self._pooled:
+            return SharedFactor(blocks, self.shared.indices, common)
+        index = torch.cat(self.shared.indices)
+        matrix = common.index_select(1, index).index_select(2, index)
+        for block, rows in zip(blocks, self.rows, strict=True):
+            matrix[:, rows, rows] += block.diag_embed() if block.ndim == 2 else block
+        return Cholesky(matrix)
+
+    def log_likelihood(
+        self, values: Values, outputs: Tensor, profile: bool
+    ) -> tuple[Tensor, Tensor]:
+        """The log likelihood (B,) for simulator `outputs` (B, n), and the statistics for `complete`.
+
+        With `profile`, the trend and σ0² are at their maximum and not integrated out.
+        """
+        factor = self.factor(values)
+        fit = regress(factor, self.basis, (self.mean - outputs)[..., None])
+        squares, logdet = fit.squares[:, 0], factor.logdet
+        freedom = sum(member.data.rows for member in self.members)
+        if not profile:
+            logdet = logdet + fit.information.logdet + self.basis.logdet
+            freedom -= self.basis.size
+        constant = sum(member.data.log_constant for member in self.members) - freedom / 2 * _LOG_TAU
+        if self.relative:
+            squares = squares + self.members[0].data.scatter
+            rest = self._given_scale(values, squares, freedom, profile)
+        else:
+            rest = -squares / 2
+            for member in (member for member in self.members if member.data.repeats):
+                noise, data = values[member.noise_name], member.data
+                rest = rest - (data.repeats * noise.log() + data.scatter / noise) / 2
+        parts = [fit.coefficients[..., 0], fit.information.lower.flatten(1), squares[:, None]]
+        return constant - logdet / 2 + rest, torch.cat(parts, 1).detach()
+
+    def _given_scale(self, values: Values, squares: Tensor, freedom: int, profile: bool) -> Tensor:
+        """log of (σ0²)^(−freedom/2)·exp(−squares/2σ0²): at σ0², at its best, or integrated over it."""
+        member = self.members[0]
+        noise = values.get(member.noise_name, squares / freedom if profile else None)
+        if noise is not None:
+            return -(freedom * noise.log() + squares / noise) / 2
+        shape, scale = member.source.noise_prior or (0.0, 0.0)
+        constant = math.lgamma(shape + freedom / 2)
+        if shape:
+            constant += shape * math.log(scale) - math.lgamma(shape)
+        return constant - (shape + freedom / 2) * (scale + squares / 2).log()
+
+    def complete(self, values: Values, statistics: Tensor, how: Random | str) -> None:
+        """Add the trend and a collapsed σ0² to `values`.
+
+        They are exact conditional draws if `how` is a random stream, and else its estimates: "mle"
+        maximises the likelihood and "map" is the conditional mode in log σ0².
+        """
+        size, member = self.basis.size, self.members[0]
+        centre, root, squares = statistics.split([size, size * size, 1], 1)
+        if member.collapsed:
+            shape, scale = (how != "mle" and member.source.noise_prior) or (0.0, 0.0)
+            freedom = member.data.rows - (0 if how == "mle" else size)
+            gamma = torch.full_like(squares[:, 0], shape + freedom / 2)
+            gamma = how.gamma(gamma) if isinstance(how, Random) else gamma
+            values[member.noise_name] = (scale + squares[:, 0] / 2) / gamma
+            member.derive(values)
+        coefficients = centre[..., None]
+        if isinstance(how, Random) and size:
+            upper = root.unflatten(1, (size, size)).mT
+            error = torch.linalg.solve_triangular(
+                upper, how.normal(len(centre), size, 1), upper=True
+            )
+            coefficients = coefficients + self.unit(values).sqrt()[:, None, None] * error
+        values.update(self.name_trend(coefficients))
+
+    def name_trend(self, coefficients: Tensor) -> Values:
+        """Coefficients (B, q, 1) of the orthonormal basis as the trend's values."""
+        columns = self.basis.original(coefficients)[..., 0].unbind(1)
+        return dict(zip(self.trend_names, columns, strict=True))
+
+    def unit(self, values: Values) -> Tensor:
+        """The variance (B,) in whose units `factor` is."""
+        noise = values[self.members[0].noise_name]
+        return noise if self.relative else torch.ones_like(noise)
+
+
+class _BlockDiagonal(Factor):
+    def __init__(self, factors: Sequence[Factor], rows: Sequence[slice]) -> None:
+        self._blocks = list(zip(factors, rows, strict=True))
+        self.logdet = torch.stack([factor.logdet for factor in factors]).sum(0)
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        return torch.cat([factor.solve(rhs[:, rows]) for factor, rows in self._blocks], 1)

@@ -1,0 +1,171 @@
+"""One source inside a model: its statistics, its noise, and the process that is its alone."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from ..errors import InputError, check_choice
+from ..kernels.correlation import numbered
+from ..priors.space import Parameter, Values
+from ..simulators.base import UncertainSimulator
+from ..solvers.dense import add_diagonal
+from .discrepancy import GaSP
+from .field import Field, stack
+from .observations import reduce_replicates
+from .source import Source
+from .trend import trend_matrix
+
+__all__ = ["Member", "half_cauchy"]
+
+# Below this share of y's standard deviation, the prior 1/σ² turns flat in σ. See `log_prior`.
+_TAPER = 1e-3
+
+
+def half_cauchy(variance: Tensor, scale: float) -> Tensor:
+    """The log density of a variance whose square root is half-Cauchy."""
+    return -math.log(math.pi * scale) - variance.log() / 2 - (variance / scale**2).log1p()
+
+
+class Member:
+    """`process` is the source's bias, or the discrepancy of a model with one source (`role`).
+
+    Of the noise variance σ0², the process's variance σ² and the nugget η = σ0²/σ², two are
+    parameters and `derive` gives the third. σ0² is integrated out (`collapsed`) when it scales the
+    whole covariance, which needs the source to stand `alone`.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        name: str,
+        prefix: str,
+        theta: Sequence[str],
+        process: GaSP | None,
+        role: str,
+        alone: bool,
+        device: torch.device,
+    ) -> None:
+        self.source, self.name, self.role, self._alone = source, name, role, alone
+        self.data = data = reduce_replicates(source, device)
+        self.simulator = source.simulator
+        self.emulator = self.simulator if isinstance(self.simulator, UncertainSimulator) else None
+        for parameter in source.parameters or ():
+            check_choice(f"parameter of source {name!r}:", parameter, theta)
+        self.theta_names = list(theta if source.parameters is None else source.parameters)
+        own = self.emulator.parameters if self.emulator else ()
+        self.parameters = [
+            Parameter(prefix + p.name, p.setting, p.bounds, p.centre, p.scale) for p in own
+        ]
+        self._own_names = [parameter.name for parameter in self.parameters]
+        self.trend = trend_matrix(source.trend, data.x)
+        self.trend_names = numbered(f"{prefix}trend", self.trend.shape[1])
+        self.noise_name, self.variance_name = f"{prefix}noise_variance", f"{prefix}{role}_variance"
+        self.field = None if process is None else Field(process, data.x, data.rows, prefix)
+        # Whether the covariance is σ0² times a matrix that does not involve σ0².
+        self.relative = alone and self.emulator is None
+        self._field_prior: Callable[[Values], Tensor] | None = None
+        self._add_variances()
+
+    def _add_variances(self) -> None:
+        data, field = self.data, self.field
+        centre = math.log(data.spread**2 * data.weight) - 3
+        noise = Parameter(self.noise_name, data.known_variance, centre=centre, scale=2.5)
+        self.improper_noise = data.known_variance is None and self.source.noise_prior is None
+        variance = None if field is None else field.process.variance
+        self.collapsed = self.relative and noise.varies and variance is None
+        self._derived = None
+        primary = [noise]
+        if field is not None:
+            nugget = Parameter(field.nugget_name, field.nugget_setting, centre=-2.0, scale=2.5)
+            if variance is None:
+                primary, self._derived = [nugget, noise], self.variance_name
+            elif self.improper_noise:
+                primary, self._derived = (
+                    [nugget, Parameter(self.variance_name, variance)],
+                    self.noise_name,
+                )
+            elif nugget.setting is None:
+                primary, self._derived = (
+                    [Parameter(self.variance_name, variance), noise],
+                    nugget.name,
+                )
+            else:
+                raise InputError(
+                    "variance, nugget and the noise (noise_sd or noise_prior) are all given, but "
+                    "any two of them fix the third. Drop one."
+                )
+            self.parameters += field.parameters
+            self._field_prior = field.bind_prior(
+                nugget if nugget in primary else None,
+                noise=data.noise,
+                trend=self.trend,
+                repeats=data.repeats,
+            )
+        self._explicit_noise = noise in primary and noise.varies and not self.collapsed
+        varying = [label for p in self.parameters + primary if p.varies for label in p.labels]
+        if self._derived and any(parameter.varies for parameter in primary):
+            varying.append(self._derived)
+        self.reported = varying + self.trend_names
+        self.parameters += [p for p in primary if not (p is noise and self.collapsed)]
+
+    def derive(self, values: Values) -> None:
+        """Add the third of σ0², σ² and η to `values`, if the other two are there."""
+        if self.field is None:
+            return
+        noise, variance, nugget = self.noise_name, self.variance_name, self.field.nugget_name
+        if self._derived == noise:
+            values[noise] = values[nugget] * values[variance]
+        elif self._derived == nugget:
+            values[nugget] = values[noise] / values[variance]
+        elif noise in values:
+            values[variance] = values[noise] / values[nugget]
+
+    def log_prior(self, values: Values) -> Tensor | float:
+        """The log prior of the parameters that have no distribution of their own.
+
+        Where another term can explain the data alone, the likelihood stays positive as σ0² → 0 and
+        the prior 1/σ0² gives an improper posterior. Such a source takes a half-Cauchy prior on σ0
+        if it has no process of its own, and otherwise 1/σ0² tapered at tiny total variances.
+        """
+        density = 0.0 if self._field_prior is None else self._field_prior(values)
+        if self.emulator is not None:
+            density = density + self.emulator.log_prior(stack(values, self._own_names))
+        if not self._explicit_noise:
+            return density
+        noise, data = values[self.noise_name], self.data
+        if self.source.noise_prior is not None:
+            shape, scale = self.source.noise_prior
+            constant = shape * math.log(scale) - math.lgamma(shape)
+            return density + constant - (shape + 1) * noise.log() - scale / noise
+        if self.field is None and not self._alone:
+            return density + half_cauchy(noise, data.spread * math.sqrt(data.weight))
+        total = noise / data.weight + (0 if self.field is None else values[self.variance_name])
+        return density - noise.log() - (_TAPER * data.spread * total.rsqrt()).log1p()
+
+    def arguments(self, values: Values) -> Tensor:
+        """What the simulator takes as θ, (B, p)."""
+        return stack(values, self.theta_names + self._own_names)
+
+    def simulate(self, values: Values) -> Tensor:
+        """The simulator at the distinct inputs, (B, n)."""
+        return self.simulator.batch(self.data.x, self.arguments(values))
+
+    def covariance(self, values: Values) -> Tensor:
+        """Of all that is this source's own: (B, n, n), or (B, n) if diagonal.
+
+        It is in units of σ0² if the source is `relative`.
+        """
+        noise = self.data.noise
+        size = len(next(iter(values.values())))
+        unit = noise.new_ones(size, 1) if self.relative else values[self.noise_name][:, None]
+        dense = []
+        if self.field is not None:
+            ratio = unit / values[self.field.nugget_name][:, None]
+            dense.append(ratio[..., None] * self.field.matrix(values))
+        if self.emulator is not None:
+            dense.append(self.emulator.covariance(self.data.x, self.data.x, self.arguments(values)))
+        if noise.ndim == 2:
+            return sum(dense, unit[..., None] * noise)
+        return add_diagonal(sum(dense[1:], dense[0]), unit * noise) if dense else unit * noise

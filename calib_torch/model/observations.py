@@ -1,0 +1,90 @@
+"""A source's rows reduced to sufficient statistics at its distinct inputs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy import linalg
+from torch import Tensor
+
+from ..arrays import as_tensor
+from ..errors import InputError
+from .source import Source
+
+__all__ = ["Observations", "distinct_rows", "reduce_replicates"]
+
+
+@dataclass(frozen=True)
+class Observations:
+    """With noise of covariance σ0²·V over the N rows, and Z the map from rows to inputs."""
+
+    x: Tensor  # the distinct inputs (n, p), in order of first appearance
+    mean: Tensor  # ȳ (n,)
+    noise: Tensor  # D = (ZᵀV⁻¹Z)⁻¹: its diagonal (n,), or (n, n) for correlated noise
+    scatter: float  # S_f = (y − Zȳ)ᵀV⁻¹(y − Zȳ)
+    rows: int  # N
+    log_constant: float  # −½·(log|V| − log|D|), which completes the likelihood
+    known_variance: float | None  # σ0², when noise_sd was given
+    spread: float  # the standard deviation of y, or a stand-in where that is 0
+    weight: float  # a typical row's weight
+
+    @property
+    def repeats(self) -> int:
+        return self.rows - len(self.x)
+
+
+def distinct_rows(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct rows of x in order of first appearance, and each row's place among them."""
+    places = np.zeros(len(x), dtype=np.int64)
+    for column in x.T:
+        codes, values = pd.factorize(column + 0.0)  # adding 0 makes −0 and 0 one value
+        places = pd.factorize(places * len(values) + codes)[0]
+    distinct = np.empty((places.max() + 1, x.shape[1]))
+    distinct[places] = x
+    return distinct, places
+
+
+def reduce_replicates(source: Source, device: torch.device) -> Observations:
+    """The statistics that carry all of a source's information."""
+    x, places = distinct_rows(source.x)
+    y, known_variance = source.y, None
+    weights = np.ones_like(y) if source.weights is None else source.weights
+    if source.noise_sd is not None:
+        # The mean weight is then 1, so the nugget and its prior do not depend on y's unit.
+        known_variance = float(1 / np.mean(source.noise_sd**-2.0))
+        weights = known_variance / source.noise_sd**2
+    # Working from one value of each input makes the scatter of equal replicates exactly 0.
+    anchor = np.empty(len(x))
+    anchor[places] = y
+    offsets = y - anchor[places]
+    if source.noise_correlation is None:
+        noise = 1 / np.bincount(places, weights)
+        shift = noise * np.bincount(places, weights * offsets)
+        scatter = weights @ (offsets - shift[places]) ** 2
+        log_ratio = -np.log(weights).sum() - np.log(noise).sum()
+    else:
+        try:
+            root = linalg.cholesky(source.noise_correlation, lower=True) / np.sqrt(weights)[:, None]
+        except linalg.LinAlgError:
+            raise InputError(
+                "noise_correlation is not positive definite. Check its entries."
+            ) from None
+        design = linalg.solve_triangular(root, np.eye(len(x))[places], lower=True)
+        whitened = linalg.solve_triangular(root, offsets, lower=True)
+        noise = linalg.inv(design.T @ design)
+        noise = (noise + noise.T) / 2
+        shift = noise @ design.T @ whitened
+        scatter = np.sum((whitened - design @ shift) ** 2)
+        log_ratio = 2 * np.log(root.diagonal()).sum() - np.linalg.slogdet(noise)[1]
+    return Observations(
+        x=as_tensor(x, device),
+        mean=as_tensor(anchor + shift, device),
+        noise=as_tensor(noise, device),
+        scatter=float(scatter),
+        rows=len(y),
+        log_constant=-float(log_ratio) / 2,
+        known_variance=known_variance,
+        spread=float(np.std(y, ddof=1) if np.ptp(y) else np.abs(y).max() or 1.0),
+        weight=float(np.median(weights)),
+    )

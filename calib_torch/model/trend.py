@@ -1,0 +1,49 @@
+"""The basis functions h(x) of a trend."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..arrays import as_array, as_tensor
+from ..errors import InputError, check_choice
+
+__all__ = ["Trend", "check_trend", "trend_matrix"]
+
+Trend = str | Callable[[Tensor], Any] | None
+
+
+def check_trend(trend: Trend) -> Trend:
+    """Refuse anything but None, "constant", "linear" or a function."""
+    if not (trend is None or isinstance(trend, str) or callable(trend)):
+        raise InputError(
+            f"trend is a {type(trend).__name__}. Give None, 'constant', 'linear' or a function of x."
+        )
+    if isinstance(trend, str):
+        check_choice("trend", trend, ["constant", "linear"])
+    return trend
+
+
+def trend_matrix(trend: Trend, x: Tensor) -> Tensor:
+    """H (n, q) at x (n, p)."""
+    if not callable(trend):
+        full = torch.cat([x.new_ones(len(x), 1), x], 1)
+        return full[:, : {None: 0, "constant": 1, "linear": None}[trend]]
+    try:
+        with x.device:
+            matrix = trend(x.clone())
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"trend fails on x of shape {tuple(x.shape)}: {error!r}") from error
+    matrix = as_tensor(
+        matrix if isinstance(matrix, Tensor) else as_array(matrix, "trend"), x.device
+    )
+    matrix = matrix[:, None] if matrix.ndim == 1 else matrix
+    if matrix.ndim != 2 or len(matrix) != len(x) or not matrix.isfinite().all():
+        raise InputError(
+            f"trend returned shape {tuple(matrix.shape)} for {len(x)} inputs. "
+            f"It must return finite values of shape ({len(x)}, terms)."
+        )
+    return matrix

@@ -1,0 +1,65 @@
+"""What a prior on kernel parameters is, and the prior made of the user's own distributions."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from torch import Tensor
+from torch.distributions import Distribution
+
+from ..errors import InputError
+from ..kernels.correlation import Correlation
+
+__all__ = ["Geometry", "IndependentPrior", "JointPrior", "LogDensity"]
+
+# From kernel parameter rows (B, p) and the nugget (B,) to a log density in β and η (not in logs).
+LogDensity = Callable[[Tensor, Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """What a prior may depend on."""
+
+    correlation: Correlation
+    x: Tensor  # the distinct inputs (n, p)
+    ranges: list[int]  # the kernel parameters that are inverse ranges under this prior
+    free: list[int]  # those of `ranges` that are not held fixed
+    has_nugget: bool  # whether the nugget is under this prior
+    free_nugget: bool
+    noise: Tensor  # D (n,) or (n, n): the covariance is proportional to R + ηD
+    trend: Tensor  # H (n, q)
+    repeats: int = 0  # rows beyond the distinct inputs
+    emulator: bool = False
+
+
+class JointPrior(ABC):
+    """A joint density for the inverse ranges and nugget that have no prior of their own."""
+
+    @abstractmethod
+    def bind(self, geometry: Geometry) -> LogDensity:
+        """The log density for this design."""
+
+    def normalised(self, geometry: Geometry) -> Distribution | None:
+        """The same prior as a distribution over the ranges and then the nugget, if it is one."""
+        return None
+
+
+@dataclass(frozen=True)
+class IndependentPrior:
+    """A torch or Pyro distribution for each inverse range β and for the nugget η.
+
+    `inverse_range` is one scalar distribution for all inputs, or a list with one for each.
+    Whatever is left as None takes the jointly robust prior.
+    """
+
+    inverse_range: Distribution | Sequence[Distribution | None] | None = None
+    nugget: Distribution | None = None
+
+    def __post_init__(self) -> None:
+        ranges = self.inverse_range
+        for entry in (*(ranges if isinstance(ranges, Sequence) else [ranges]), self.nugget):
+            if not (entry is None or isinstance(entry, Distribution)):
+                raise InputError(
+                    f"IndependentPrior takes torch or Pyro distributions, not {entry!r}. "
+                    "To hold a value fixed, give it to GaSP or SGaSP."
+                )

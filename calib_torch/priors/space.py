@@ -1,0 +1,123 @@
+"""Named parameters, and the standardised unconstrained space in which they are inferred."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from ..arrays import as_tensor
+from ..errors import InputError
+from .distributions import StandardisedPrior
+
+__all__ = ["Parameter", "ParameterSpace", "Setting", "Values"]
+
+# A batch of values (B,) for each parameter, by name.
+Values = dict[str, Tensor]
+# How the user left a parameter: free (None), held at a number, or under a prior of its own.
+Setting = float | Distribution | None
+
+_BOX_LIMIT = 8.0  # Φ(8) is the last value that float64 tells from 1.
+_LOG_LIMIT = 60.0
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A parameter that is fixed, has its own prior, is uniform on `bounds`, or is positive.
+
+    A positive one is exp(centre + scale·z). Its prior is left to the model, and `centre` and
+    `scale` say only where the search for its posterior begins.
+    """
+
+    name: str
+    setting: Setting = None
+    bounds: tuple[float, float] = (0.0, math.inf)
+    centre: float = 0.0
+    scale: float = 2.0
+
+    @property
+    def varies(self) -> bool:
+        return not isinstance(self.setting, float)
+
+    @property
+    def labels(self) -> list[str]:
+        """The name, or name_1, name_2, … under a prior over vectors."""
+        prior = self.setting
+        size = (
+            (prior.batch_shape + prior.event_shape).numel()
+            if isinstance(prior, Distribution)
+            else 1
+        )
+        return [self.name] if size == 1 else [f"{self.name}_{i + 1}" for i in range(size)]
+
+
+class ParameterSpace:
+    """The map from z (B, dimension) to values. N(0, I) in z is roughly the prior.
+
+    `coordinates` gives each parameter's place in z.
+    """
+
+    def __init__(self, parameters: Sequence[Parameter], device: torch.device) -> None:
+        labels = [label for parameter in parameters for label in parameter.labels]
+        if repeated := {label for label in labels if labels.count(label) > 1}:
+            raise InputError(
+                f"The name {min(repeated)!r} is taken by two parameters. Rename the θ or the source."
+            )
+        free = [p for p in parameters if p.setting is None]
+        self._boxes = [p for p in free if math.isfinite(p.bounds[1])]
+        self._positives = [p for p in free if not math.isfinite(p.bounds[1])]
+        self._fixed = {p.name: p.setting for p in parameters if isinstance(p.setting, float)}
+        self._priors = [
+            (p, StandardisedPrior(p.name, p.setting, device, p.bounds))
+            for p in parameters
+            if isinstance(p.setting, Distribution)
+        ]
+        self._low, self._high = (
+            as_tensor([p.bounds[i] for p in self._boxes], device) for i in (0, 1)
+        )
+        self._centre = as_tensor([p.centre for p in self._positives], device)
+        self._scale = as_tensor([p.scale for p in self._positives], device)
+        self._sizes = [
+            len(self._boxes),
+            len(self._positives),
+            *(p.dimension for _, p in self._priors),
+        ]
+        self.dimension = sum(self._sizes)
+        places = iter(range(self.dimension))
+        self.coordinates = {p.name: [next(places)] for p in self._boxes + self._positives}
+        for parameter, prior in self._priors:
+            self.coordinates[parameter.name] = [next(places) for _ in range(prior.dimension)]
+        self.limits = torch.cat(
+            [
+                torch.full_like(self._low, _BOX_LIMIT),
+                _LOG_LIMIT / self._scale,
+                self._low.new_full((sum(self._sizes[2:]),), math.inf),
+            ]
+        )
+
+    def __call__(self, z: Tensor, natural: Sequence[str] = ()) -> tuple[Values, Tensor]:
+        """The values at z, and the log of their own priors times the Jacobian of the map.
+
+        The Jacobian is left out for the parameters named in `natural`, for a mode in their units.
+        """
+        box, positive, *rest = z.split(self._sizes, 1)
+        logs = torch.addcmul(self._centre, self._scale, positive)
+        # Measuring from the nearer edge keeps full precision at both.
+        inset = (self._high - self._low) * torch.erfc(box.abs() / math.sqrt(2)) / 2
+        middle = (self._low + self._high) / 2 + (self._high - self._low) * box / math.sqrt(math.tau)
+        uniform = torch.where(box < 0, self._low + inset, self._high - inset)
+        uniform = torch.where(box == 0, middle, uniform)
+        names = [p.name for p in self._boxes + self._positives]
+        values = dict(zip(names, torch.cat([uniform, logs.exp()], 1).unbind(1), strict=True))
+        terms = torch.cat([-(box.square() + math.log(math.tau)) / 2, logs + self._scale.log()], 1)
+        if natural:
+            terms = terms[:, [i for i, name in enumerate(names) if name not in natural]]
+        density = terms.sum(1)
+        for (parameter, prior), columns in zip(self._priors, rest, strict=True):
+            value, own, jacobian = prior(columns)
+            values.update(zip(parameter.labels, value.unbind(1), strict=True))
+            density = density + (own if parameter.name in natural else own + jacobian)
+        values.update({name: z.new_full((len(z),), value) for name, value in self._fixed.items()})
+        return values, density

@@ -1,0 +1,1 @@
+"""Draws, estimates, predictions and their saved form."""

@@ -1,0 +1,240 @@
+"""What `sample` and `optimize` return."""
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
+
+from ..arrays import Device, as_array, as_inputs, as_tensor, count, resolve_device
+from ..errors import InputError
+from ..io.atomic import PathLike
+from ..io.netcdf import Archive, Groups, variable_names
+from ..model.likelihood import Likelihood
+from ..model.member import Member
+from ..priors.space import Values
+from .diagnostics import diagnose, summarise
+from .prediction import Prediction
+from .predictor import Predictor
+from .record import ModelRecord
+
+__all__ = ["Estimate", "Fit", "Posterior", "restore_fit"]
+
+
+class Fit(ABC):
+    """A fitted model. `info` says how the run went, with its counts of rejections and its warnings."""
+
+    _kind: str
+
+    def __init__(
+        self, record: ModelRecord, table: dict[str, np.ndarray], info: dict[str, Any]
+    ) -> None:
+        self._record, self._table, self.info = record, table, info
+
+    @property
+    def converged(self) -> bool:
+        return bool(self.info["converged"])
+
+    @property
+    def theta_names(self) -> list[str]:
+        return list(self._record.description["theta"])
+
+    @property
+    def source_names(self) -> list[str]:
+        return [source["name"] for source in self._record.description["sources"]]
+
+    @abstractmethod
+    def summary(self) -> pd.DataFrame:
+        """One row for each parameter."""
+
+    def __repr__(self) -> str:
+        verdict = "converged" if self.converged else "NOT converged"
+        return f"{type(self).__name__} ({self.info['method']}, {verdict})\n{self.summary().to_string(float_format='{:.4g}'.format)}"
+
+    def predict(
+        self,
+        x: Any,
+        source: str | None = None,
+        *,
+        weights: Any = None,
+        noise_sd: Any = None,
+        draws: int | None = None,
+        progress: bool = True,
+    ) -> Prediction:
+        """Predict at new inputs x, (m, p) or (m,).
+
+        Args:
+            x: The points. A table with the data's column names is read by name.
+            source: The source's name, if there are several. Where they all have the same simulator
+                it may be left out, which gives reality without any source's own trend.
+            weights: The weights of new observations, 1 by default.
+            noise_sd: Their noise's standard deviation, in place of weights.
+            draws: How many posterior draws to use, evenly spaced: by default 4,000 for a cheap
+                model, down to 200 for a dear one.
+            progress: Whether long work shows a progress bar.
+        """
+        likelihood = self._record.likelihood
+        member = _member(likelihood, source)
+        points = as_inputs(x, "x", member.source.input_names)
+        if weights is not None and noise_sd is not None:
+            raise InputError("Give weights or noise_sd for new observations, not both.")
+        predictor = Predictor(
+            likelihood,
+            member,
+            self._thinned(draws),
+            as_tensor(points, likelihood.device),
+            _per_point(1.0 if weights is None else weights, "weights", len(points), likelihood),
+            None if noise_sd is None else _per_point(noise_sd, "noise_sd", len(points), likelihood),
+            progress,
+        )
+        has_source = source is not None or len(likelihood.members) == 1
+        return Prediction(
+            predictor, points, member.source.input_names, has_source, member.source.bias is not None
+        )
+
+    def save(self, path: PathLike, overwrite: bool = False) -> Path:
+        """Write a netCDF file that `ct.load` and ArviZ open. It holds the data, but no code."""
+        return self._archive().write(path, overwrite)
+
+    def _thinned(self, draws: int | None) -> Values:
+        likelihood = self._record.likelihood
+        total = next(iter(self._table.values())).size
+        wanted = (
+            int(np.clip(2e10 / likelihood.operations, 200, 4000))
+            if draws is None
+            else count(draws, "draws")
+        )
+        picks = np.linspace(0, total - 1, min(wanted, total)).round().astype(int)
+        return likelihood.derive(
+            {k: as_tensor(v.ravel()[picks], likelihood.device) for k, v in self._table.items()}
+        )
+
+    def _groups(self) -> Groups:
+        return {"posterior": self._table}
+
+    def _archive(self) -> Archive:
+        model, data = self._record.contents(_first_draw(self._table))
+        description = {"model": model, "parameters": list(self._table), "info": self.info}
+        return Archive(self._kind, description, self._groups() | data)
+
+
+class Posterior(Fit):
+    """`draws` maps each parameter's name to an array (chain, draw).
+
+    `prior_draws` does the same for θ and for other parameters whose prior can be sampled.
+    """
+
+    _kind = "posterior"
+
+    def __init__(
+        self,
+        record: ModelRecord,
+        draws: dict[str, np.ndarray],
+        info: dict[str, Any],
+        prior_draws: dict[str, np.ndarray],
+        log_density: np.ndarray,
+        diagnostics: pd.DataFrame | None = None,
+    ) -> None:
+        super().__init__(record, draws, info)
+        self.draws, self.prior_draws, self._log_density = draws, prior_draws, log_density
+        if diagnostics is not None:
+            self._diagnostics = diagnostics
+
+    @cached_property
+    def _diagnostics(self) -> pd.DataFrame:
+        return diagnose(self.draws)
+
+    def summary(self) -> pd.DataFrame:
+        """One row for each parameter: mean, sd, quantiles, bulk and tail ESS, and R-hat."""
+        return summarise(self.draws, self._diagnostics)
+
+    @property
+    def modes(self) -> pd.DataFrame:
+        """The modes that the method "hmc" found, with their Laplace masses relative to the first."""
+        return pd.DataFrame(self.info["modes"])
+
+    def to_arviz(self) -> Any:
+        """The draws as ArviZ holds them, with the variable names of the saved file."""
+        with warnings.catch_warnings(action="ignore", category=FutureWarning):
+            import arviz
+
+        groups = {
+            group: {safe: arrays[name] for name, safe in variable_names(arrays).items()}
+            for group, arrays in self._groups().items()
+            if arrays
+        }
+        with warnings.catch_warnings(
+            action="ignore", category=UserWarning
+        ):  # more chains than draws
+            return (
+                arviz.from_dict(**groups)
+                if arviz.__version__.startswith("0.")
+                else arviz.from_dict(groups)
+            )
+
+    def _groups(self) -> Groups:
+        return {
+            "posterior": self.draws,
+            "sample_stats": {"lp": self._log_density},
+            "prior": self.prior_draws,
+        }
+
+
+class Estimate(Fit):
+    """`values` maps each parameter's name to its estimate. Predictions take them as known."""
+
+    _kind = "estimate"
+
+    def __init__(self, record: ModelRecord, values: dict[str, float], info: dict[str, Any]) -> None:
+        super().__init__(
+            record, {name: np.array([[value]]) for name, value in values.items()}, info
+        )
+        self.values = values
+
+    def summary(self) -> pd.DataFrame:
+        return pd.Series(self.values, name="estimate").rename_axis("parameter").to_frame()
+
+
+def restore_fit(archive: Archive, code: Mapping[str, Any], device: Device) -> Posterior | Estimate:
+    """A saved result, which can predict if `code` has what its model needs."""
+    groups, description = dict(archive.groups), archive.description
+    saved, prior, stats = (groups.pop(name, {}) for name in ("posterior", "prior", "sample_stats"))
+    table = {name: saved[name] for name in description["parameters"]}
+    record = ModelRecord(None, (description["model"], groups))
+    record.restore(code, _first_draw(table), resolve_device(device))
+    if archive.kind == "estimate":
+        return Estimate(record, _first_draw(table), description["info"])
+    return Posterior(record, table, description["info"], prior, stats["lp"])
+
+
+def _first_draw(table: Mapping[str, np.ndarray]) -> dict[str, float]:
+    return {name: float(value[0, 0]) for name, value in table.items()}
+
+
+def _member(likelihood: Likelihood, source: str | None) -> Member:
+    if source is not None:
+        return likelihood.member(str(source))
+    members = likelihood.members
+    kinds = {
+        (id(getattr(m.simulator, "function", m.simulator)), tuple(m.theta_names)) for m in members
+    }
+    separate = len(members) > 1 and any(m.emulator for m in members)
+    if len(kinds) > 1 or separate:
+        raise InputError(
+            f"The sources have different simulators, so name one: predict(x, source=…) with one of {[m.name for m in members]}."
+        )
+    return members[0]
+
+
+def _per_point(value: Any, name: str, size: int, likelihood: Likelihood) -> Tensor:
+    array = as_array(value, name)
+    if array.shape not in ((), (size,)) or not (np.isfinite(array) & (array > 0)).all():
+        raise InputError(
+            f"{name} must be one positive number, or one for each of the {size} points."
+        )
+    return as_tensor(array, likelihood.device).expand(size)

@@ -1,0 +1,109 @@
+"""The parts of a prediction."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, check_choice
+from .predictive import Predictive
+from .predictor import Predictor
+
+__all__ = ["Part", "Prediction"]
+
+_TRENDS = {"trend", "shared_trend"}
+_PARTS = {
+    "simulator": {"simulator"},
+    "simulator_plus_trend": {"simulator", *_TRENDS},
+    "discrepancy": {"discrepancy"},
+    "reality": {"simulator", *_TRENDS, "discrepancy"},
+    "bias": {"bias"},
+    "observation": {"simulator", *_TRENDS, "discrepancy", "bias", "noise"},
+}
+
+
+class Part(Predictive):
+    """One part of a prediction: `mean`, `sd`, `interval`, `quantile`, `sample` and `score`."""
+
+    def __init__(self, predictor: Predictor, terms: frozenset[str]) -> None:
+        self._predictor, self._terms = predictor, terms
+
+    @cached_property
+    def mean(self) -> np.ndarray:
+        return self._predictor.mean(self._terms)
+
+    def _components(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        return self._predictor.components(self._terms)
+
+    def _paths(self, size: int, seed: int) -> np.ndarray:
+        return self._predictor.paths(self._terms, size, seed)
+
+
+class Prediction:
+    """Predictions at the points `x` (m, p). Each part is computed when it is first used."""
+
+    def __init__(
+        self,
+        predictor: Predictor,
+        x: np.ndarray,
+        names: Sequence[str],
+        has_source: bool,
+        has_bias: bool,
+    ) -> None:
+        self.x, self._names = x, list(names)
+        own = set() if has_source else {"trend"}
+        self._parts = {
+            name: Part(predictor, frozenset(terms - own))
+            for name, terms in _PARTS.items()
+            if has_source or name not in ("bias", "observation")
+        }
+        self._listed = [name for name in self._parts if has_bias or name != "bias"]
+
+    @property
+    def simulator(self) -> Part:
+        """f(x, θ)."""
+        return self._part("simulator")
+
+    @property
+    def simulator_plus_trend(self) -> Part:
+        """f(x, θ) + h(x)·b."""
+        return self._part("simulator_plus_trend")
+
+    @property
+    def discrepancy(self) -> Part:
+        """δ(x), which is 0 in a model without one."""
+        return self._part("discrepancy")
+
+    @property
+    def reality(self) -> Part:
+        """Simulator + trend + discrepancy."""
+        return self._part("reality")
+
+    @property
+    def bias(self) -> Part:
+        """The source's measurement bias, which is 0 if it has none."""
+        return self._part("bias")
+
+    @property
+    def observation(self) -> Part:
+        """A new measurement: reality + bias + noise."""
+        return self._part("observation")
+
+    def to_frame(
+        self, level: float | None = 0.95, parts: Sequence[str] | None = None
+    ) -> pd.DataFrame:
+        """The inputs, and each part's mean and band. With `level=None`, the means alone."""
+        columns = {}
+        for name in self._listed if parts is None else parts:
+            part = self._part(name)
+            columns[f"{name}_mean"] = part.mean
+            if level is not None:
+                columns[f"{name}_lower"], columns[f"{name}_upper"] = part.interval(level)
+        return pd.concat([pd.DataFrame(self.x, columns=self._names), pd.DataFrame(columns)], axis=1)
+
+    def _part(self, name: str) -> Part:
+        check_choice("part", name, _PARTS)
+        if name not in self._parts:
+            raise InputError(f"The {name} belongs to one source. Call predict(x, source=name).")
+        return self._parts[name]

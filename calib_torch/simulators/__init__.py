@@ -1,0 +1,1 @@
+"""Everything that can stand as the simulator of a source."""

@@ -1,0 +1,90 @@
+"""The interface between a model and a simulator."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..arrays import as_array, as_inputs, as_tensor
+from ..errors import InputError, SimulatorError
+from ..priors.space import Parameter
+
+__all__ = ["Simulator", "UncertainSimulator", "as_output", "failure", "with_numeric_gradient"]
+
+
+class Simulator(ABC):
+    """f(x, θ), for many θ at once."""
+
+    # Whether autograd reaches θ through `batch`.
+    differentiable = False
+    # Roughly the floating-point work that one θ costs. A sampler asks for fewer when it is high.
+    operations = 0.0
+
+    @abstractmethod
+    def batch(self, x: Tensor, theta: Tensor) -> Tensor:
+        """Outputs (B, n) for x (n, p_x) and theta (B, p_θ). A θ that fails gives a row of NaN."""
+
+    def prepare(self, x: Tensor, theta: Tensor, names: Sequence[str]) -> None:  # noqa: B027
+        """Check the simulator against a model's inputs and a few θ (B, p_θ) from its prior."""
+
+    def __call__(self, x: Any, theta: Any) -> Tensor:
+        """Outputs (n,) for one θ, or (B, n) for a matrix of them."""
+        device = theta.device if isinstance(theta, Tensor) else "cpu"
+        theta = as_tensor(theta if isinstance(theta, Tensor) else as_array(theta, "theta"), device)
+        outputs = self.batch(as_tensor(as_inputs(x, "x"), device), torch.atleast_2d(theta))
+        return outputs if theta.ndim == 2 else outputs[0]
+
+
+class UncertainSimulator(Simulator):
+    """A stand-in for a simulator, whose `batch` is the mean of a Gaussian error.
+
+    Its own unknowns, `parameters`, are inferred with θ and follow θ in the `theta` of its methods.
+    """
+
+    parameters: Sequence[Parameter] = ()
+
+    @abstractmethod
+    def covariance(self, x1: Tensor, x2: Tensor | None, theta: Tensor) -> Tensor:
+        """The error's covariance (B, n, m), or its variance (B, n) when `x2` is None."""
+
+    def log_prior(self, own: Tensor) -> Tensor:
+        """The log density (B,) of `parameters` before the field data are seen."""
+        return own.new_zeros(len(own))
+
+
+def failure(error: BaseException, theta: Any) -> SimulatorError:
+    """The error to raise when user code has raised `error`."""
+    return SimulatorError(
+        f"The simulator failed at theta={theta.tolist()}: {type(error).__name__}: {error}. "
+        "Mend it, narrow the range of θ, or return NaN where it has no answer."
+    )
+
+
+def as_output(output: Any, size: int, device: torch.device) -> Tensor:
+    """What a simulator returned for one θ, as a tensor (size,)."""
+    if not isinstance(output, Tensor):
+        output = as_tensor(as_array(output, "The simulator's output"), device)
+    if output.is_complex():
+        raise InputError("The simulator returned complex numbers. Return real ones.")
+    if output.shape != (size,):
+        hint = " Index the inputs as x[:, 0]." if output.ndim == 2 else ""
+        raise InputError(
+            f"The simulator returned shape {tuple(output.shape)} for {size} distinct inputs. "
+            f"It must return one value for each row of x: shape ({size},).{hint}"
+        )
+    return output.to(device, torch.float64)
+
+
+def with_numeric_gradient(
+    function: Callable[[Tensor], Tensor], z: Tensor, columns: Sequence[int], step: float = 1e-4
+) -> Tensor:
+    """function(z), (B, n), with central differences in `columns` of z (B, d) as its gradient."""
+    with torch.no_grad():
+        shifts = step * torch.eye(z.shape[1], dtype=z.dtype, device=z.device)[list(columns)]
+        points = z + torch.cat([z.new_zeros(1, z.shape[1]), shifts, -shifts])[:, None]
+        outputs = function(points.flatten(0, 1)).unflatten(0, points.shape[:2])
+        value, up, down = outputs.split([1, len(shifts), len(shifts)])
+        slopes = ((up - down) / (2 * step)).nan_to_num(0.0, 0.0, 0.0)
+    return value[0] + torch.einsum("bp,pbn->bn", (z - z.detach())[:, list(columns)], slopes)

@@ -1,0 +1,98 @@
+"""A torch function of one θ, batched with vmap where that works and in a loop elsewhere."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..errors import InputError
+from .base import Simulator, as_output, failure
+
+__all__ = ["LOOP_OPERATIONS", "Batched", "Function", "as_simulator"]
+
+# The nominal cost of a θ that needs a Python call of its own.
+LOOP_OPERATIONS = 2e7
+
+
+class Batched:
+    """Maps a function of one θ over a batch. θ is the last argument; `in_dims` are as in vmap."""
+
+    def __init__(self, function: Callable[..., Any], in_dims: tuple[int | None, ...]) -> None:
+        self._function, self._in_dims = function, in_dims
+        self._mapped = torch.vmap(function, in_dims)
+        self.vectorised = True
+
+    def __call__(self, *arguments: Tensor, check: Callable[[Any], Tensor] | None = None) -> Tensor:
+        """`check` turns one result of the loop into a tensor."""
+        theta = arguments[-1]
+        if self.vectorised:
+            try:
+                return self._mapped(*arguments)
+            except Exception:
+                # Either vmap cannot follow the code, or one θ fails. The loop tells which.
+                pass
+        results = []
+        for index in range(len(theta)):
+            # Copies, because code that vmap refuses is often code that writes to its arguments.
+            pairs = zip(arguments, self._in_dims, strict=True)
+            one = [(value if dim is None else value[index]).clone() for value, dim in pairs]
+            try:
+                result = self._function(*one)
+            except Exception as error:
+                raise failure(error, theta[index]) from error
+            results.append(check(result) if check else torch.as_tensor(result, device=theta.device))
+        self.vectorised = False
+        return torch.stack(results)
+
+
+class Function(Simulator):
+    """The user's `function(x, theta)`, with x (n, p_x) and theta (p_θ,), which returns (n,)."""
+
+    def __init__(self, function: Callable[[Tensor, Tensor], Any]) -> None:
+        self.function = function
+        self._batched = Batched(function, (None, 0))
+
+    def batch(self, x: Tensor, theta: Tensor) -> Tensor:
+        def check(output: Any) -> Tensor:
+            return as_output(output, len(x), x.device)
+
+        # Tensors that the user's code makes land on the model's device.
+        with x.device:
+            outputs = self._batched(x.clone(), theta.clone(), check=check)
+        check(outputs[0] if isinstance(outputs, Tensor) else outputs)
+        return outputs.to(torch.float64)
+
+    def prepare(self, x: Tensor, theta: Tensor, names: Sequence[str]) -> None:
+        self.batch(x, theta[:1])
+        self.operations = 0.0 if self._batched.vectorised else LOOP_OPERATIONS
+        self.differentiable = self._has_gradient(x, theta[:1])
+
+    def _has_gradient(self, x: Tensor, theta: Tensor) -> bool:
+        """Whether autograd agrees with differences. It does not if the code leaves torch midway."""
+        vectorised = self._batched.vectorised
+        try:
+            with warnings.catch_warnings(action="ignore"), torch.enable_grad():
+                leaf = theta.clone().requires_grad_()
+                mix = torch.linspace(1, 2, len(x), dtype=x.dtype, device=x.device)
+                (slope,) = torch.autograd.grad(self.batch(x, leaf)[0] @ mix, leaf)
+        except Exception:
+            return False
+        finally:
+            self._batched.vectorised = vectorised
+        step = 1e-6 * theta[0].abs().clamp(min=1e-9)
+        change = (self.batch(x, theta + step.diag()) - self.batch(x, theta - step.diag())) @ mix
+        floor = 1e-13 * (self.batch(x, theta).abs() @ mix)
+        error = (change - 2 * step * slope[0]).abs()
+        return not (error > 1e-2 * change.abs() + floor).any()
+
+
+def as_simulator(simulator: Any) -> Simulator:
+    """What the user gave as a simulator, behind the common interface."""
+    if isinstance(simulator, Simulator):
+        return simulator
+    if not callable(simulator):
+        hint = " Use emulator.as_simulator(…)." if hasattr(simulator, "as_simulator") else ""
+        raise InputError(f"simulator={simulator!r} is not a function of (x, theta).{hint}")
+    return Function(simulator)

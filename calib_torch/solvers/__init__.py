@@ -1,0 +1,1 @@
+"""Linear algebra: log-determinants and solves of covariance matrices, in batches."""

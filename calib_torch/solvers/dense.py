@@ -1,0 +1,154 @@
+"""Dense Cholesky factorisation, with analytic backward passes."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..arrays import identity
+from ..limits import require_memory
+from .base import Factor, Solver
+
+__all__ = ["Cholesky", "DenseSolver", "add_diagonal", "require_dense_memory"]
+
+
+def add_diagonal(matrix: Tensor, diagonal: Tensor) -> Tensor:
+    """A copy of `matrix` (B, n, n) with `diagonal` (B, n) or (B, 1) added."""
+    result = matrix.clone()
+    result.diagonal(dim1=-2, dim2=-1).add_(diagonal)
+    return result
+
+
+def require_dense_memory(size: int, matrices: float) -> None:
+    """Refuse work that would hold more matrices of this size than the memory limit allows."""
+    require_memory(
+        8.0 * size**2 * matrices,
+        f"A dense covariance over {size:,} distinct inputs",
+        "Use fewer distinct inputs: average neighbours into weighted rows, or take a subset.",
+    )
+
+
+class _Root:
+    """The numbers behind a `Cholesky`, apart from the autograd graph."""
+
+    def __init__(self, matrix: Tensor) -> None:
+        # The transpose of a symmetric matrix is already in LAPACK's column order.
+        lower, info = torch.linalg.cholesky_ex(matrix.detach().mT)
+        self.logdet = 2 * lower.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        failed = (info != 0) | ~self.logdet.isfinite()
+        if failed.any():
+            lower[failed] = identity(lower.shape[-1], lower)
+            self.logdet[failed] = torch.nan
+        self.lower = lower
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        # Two triangular solves, because cholesky_solve copies the factor first.
+        half = torch.linalg.solve_triangular(self.lower, rhs, upper=False)
+        return torch.linalg.solve_triangular(self.lower.mT, half, upper=True)
+
+    @cached_property
+    def inverse(self) -> Tensor:
+        return torch.cholesky_inverse(self.lower).mT
+
+
+class _LogDet(torch.autograd.Function):
+    """d log|A| = tr(A⁻¹·dA)."""
+
+    @staticmethod
+    def forward(ctx: Any, matrix: Tensor, root: _Root) -> Tensor:
+        ctx.root = root
+        return root.logdet.clone()
+
+    @staticmethod
+    def backward(ctx: Any, *gradient: Tensor) -> tuple[Tensor, None]:
+        return gradient[0][..., None, None] * ctx.root.inverse, None
+
+
+class _Solve(torch.autograd.Function):
+    """d(A⁻¹b) = A⁻¹(db − dA·A⁻¹b)."""
+
+    @staticmethod
+    def forward(ctx: Any, matrix: Tensor, rhs: Tensor, root: _Root) -> Tensor:
+        solved = root.solve(rhs)
+        ctx.root = root
+        ctx.save_for_backward(solved)
+        return solved
+
+    @staticmethod
+    def backward(ctx: Any, *gradient: Tensor) -> tuple[Tensor | None, Tensor, None]:
+        back = ctx.root.solve(gradient[0])
+        return -back @ ctx.saved_tensors[0].mT if ctx.needs_input_grad[0] else None, back, None
+
+
+class _Inverse(torch.autograd.Function):
+    """dA⁻¹ = −A⁻¹·dA·A⁻¹."""
+
+    @staticmethod
+    def forward(ctx: Any, matrix: Tensor, root: _Root) -> Tensor:
+        ctx.root = root
+        return root.inverse.detach()
+
+    @staticmethod
+    def backward(ctx: Any, *gradient: Tensor) -> tuple[Tensor, None]:
+        return (ctx.root.inverse @ gradient[0] @ ctx.root.inverse).neg_(), None
+
+
+class Cholesky(Factor):
+    """Dense matrices (B, n, n). Nothing is added to them, so the results are exact."""
+
+    def __init__(self, matrix: Tensor) -> None:
+        self._root = _Root(matrix)
+        self._matrix = matrix if matrix.requires_grad else None
+        self.lower = self._root.lower
+        self.logdet = self._root.logdet
+        if self._matrix is not None:
+            self.logdet = _LogDet.apply(matrix, self._root)
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        if self._matrix is None:
+            return self._root.solve(rhs)
+        return _Solve.apply(self._matrix, rhs, self._root)
+
+    def inverse(self) -> Tensor:
+        """A⁻¹ (B, n, n)."""
+        if self._matrix is None:
+            return self._root.inverse
+        return _Inverse.apply(self._matrix, self._root)
+
+
+class DenseSolver(Solver):
+    """Any kernel at any inputs, in n³/3 operations for each factorisation."""
+
+    @property
+    def elements(self) -> int:
+        return len(self.x) ** 2
+
+    @property
+    def operations(self) -> float:
+        return len(self.x) ** 3 + 100 * (1 + self.x.shape[1]) * self.elements
+
+    def require_memory(self) -> None:
+        """Refuse inputs that are too many for this solver."""
+        require_dense_memory(len(self.x), self.x.shape[1] + 10)
+
+    @cached_property
+    def matrix(self) -> Callable[[Tensor], Tensor]:
+        """A function from parameter rows to R (B, n, n)."""
+        self.require_memory()
+        return self.correlation.between(self.x, self.x)
+
+    def factor(self, rows: Tensor, *diagonals: Tensor) -> list[Factor]:
+        matrix = self.matrix(rows)
+        if any(tensor.requires_grad for tensor in (matrix, *diagonals)):
+            return [Cholesky(add_diagonal(matrix, diagonal)) for diagonal in diagonals]
+        # Without a graph to keep, one buffer serves every diagonal.
+        matrix = matrix.contiguous()
+        view = matrix.diagonal(dim1=-2, dim2=-1)
+        bare = view.clone()
+        factors: list[Factor] = []
+        for diagonal in diagonals:
+            view.copy_(bare + diagonal)
+            factors.append(Cholesky(matrix))
+        return factors

@@ -1,0 +1,57 @@
+"""The covariance of GaSP or S-GaSP plus noise, from plain factorisations of R plus a diagonal."""
+
+import torch
+from torch import Tensor
+
+from .base import Factor, Solver
+
+__all__ = ["Diagonal", "ScaledFactor"]
+
+
+class Diagonal(Factor):
+    """Diagonal matrices, given as (B, n)."""
+
+    def __init__(self, diagonal: Tensor) -> None:
+        self._diagonal = diagonal
+        self.logdet = diagonal.log().sum(-1)
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        return rhs / self._diagonal[..., None]
+
+
+class ScaledFactor(Factor):
+    """C = R_z/η + D, where R_z = (R⁻¹ + cI)⁻¹ and c = λ_z/n, without forming R_z or R⁻¹.
+
+    With the diagonal matrices G = I + cηD and E = ηD·G⁻¹, and with A = R + E:
+
+        log|C| = log|A| + log|G/η| − log|I + cR|        C⁻¹ = η·(cG⁻¹ + G⁻¹A⁻¹G⁻¹)
+
+    `noise` is D (n,), `nugget` is η (B,) and `strength` is c (B,), or None for GaSP.
+    """
+
+    def __init__(
+        self, solver: Solver, rows: Tensor, noise: Tensor, nugget: Tensor, strength: Tensor | None
+    ) -> None:
+        size = len(noise)
+        self._nugget = nugget[:, None, None]
+        diagonal = nugget[:, None] * noise
+        if strength is None:
+            self._strength, self._shrink = None, torch.ones_like(self._nugget)
+            (self.inner,) = solver.factor(rows, diagonal)
+            self.logdet = self.inner.logdet - size * nugget.log()
+            return
+        strength = strength[:, None]
+        shrink = (1 + strength * diagonal).reciprocal()
+        self._strength, self._shrink = strength[..., None], shrink[..., None]
+        self.inner, constraint = solver.factor(rows, diagonal * shrink, strength.reciprocal())
+        scalars = shrink.log().sum(-1) + size * (nugget * strength[:, 0]).log()
+        self.logdet = self.inner.logdet - constraint.logdet - scalars
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        if self._strength is None:
+            return self._nugget * self.inner.solve(rhs)
+        return self._nugget * self._shrink * torch.addcmul(self.weights(rhs), self._strength, rhs)
+
+    def weights(self, residual: Tensor) -> Tensor:
+        """The w (B, n, r) for which the conditional mean of the process is r(x)ᵀw."""
+        return self.inner.solve(self._shrink * residual)
