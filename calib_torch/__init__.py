@@ -7,21 +7,36 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from . import insar as insar
     from . import kernels as kernels
     from . import priors as priors
+    from . import problems as problems
+    from .emulation.bases import PrincipalComponents as PrincipalComponents
+    from .emulation.bases import Wavelets as Wavelets
+    from .emulation.emulate import emulate as emulate
+    from .emulation.emulator import Emulator as Emulator
+    from .emulation.sensitivity import sobol as sobol
     from .errors import CalibrationWarning as CalibrationWarning
     from .errors import ConvergenceWarning as ConvergenceWarning
     from .errors import InputError as InputError
     from .errors import SimulatorError as SimulatorError
     from .inference.optimize import optimize as optimize
     from .inference.sample import sample as sample
+    from .io.tables import read_table as read_table
     from .loading import load as load
     from .model.calibration import Calibration as Calibration
     from .model.discrepancy import GaSP as GaSP
     from .model.discrepancy import SGaSP as SGaSP
     from .model.source import Source as Source
+    from .report.emulator import plot_leave_one_out as plot_leave_one_out
+    from .report.fit import write_report as write_report
     from .results.fits import Estimate as Estimate
     from .results.fits import Posterior as Posterior
+    from .simulators.blackbox import BlackBox as BlackBox
+    from .simulators.design import latin_hypercube as latin_hypercube
+    from .simulators.design import run_design as run_design
+    from .simulators.ode import ODE as ODE
+    from .simulators.program import Program as Program
 
 # Names load on first use, so that the command's help does not wait for torch.
 _MODULES = {
@@ -29,12 +44,23 @@ _MODULES = {
     "inference.optimize": ["optimize"],
     "inference.sample": ["sample"],
     "loading": ["load"],
+    "emulation.bases": ["PrincipalComponents", "Wavelets"],
+    "emulation.emulate": ["emulate"],
+    "emulation.emulator": ["Emulator"],
+    "emulation.sensitivity": ["sobol"],
+    "io.tables": ["read_table"],
+    "report.emulator": ["plot_leave_one_out"],
+    "report.fit": ["write_report"],
+    "simulators.blackbox": ["BlackBox"],
+    "simulators.design": ["latin_hypercube", "run_design"],
+    "simulators.ode": ["ODE"],
+    "simulators.program": ["Program"],
     "model.calibration": ["Calibration"],
     "model.discrepancy": ["GaSP", "SGaSP"],
     "model.source": ["Source"],
     "results.fits": ["Estimate", "Posterior"],
 }
-_PACKAGES = ["kernels", "priors"]
+_PACKAGES = ["insar", "kernels", "priors", "problems"]
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 __all__ = sorted([*_HOMES, *_PACKAGES])
 

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ __all__ = [
     "Device",
     "as_array",
     "as_inputs",
+    "as_range",
     "as_tensor",
     "check_finite",
     "column_names",
@@ -138,6 +139,18 @@ def count(value: Any, name: str, least: int = 1) -> int:
     if number(value, name, least, or_equal=True) != math.floor(float(value)):
         raise InputError(f"{name}={value!r} must be a whole number.")
     return int(value)
+
+
+def as_range(value: Any, name: str) -> tuple[float, float]:
+    """A finite (low, high) pair with low < high."""
+    if isinstance(value, str | Mapping) or not hasattr(value, "__len__") or len(value) != 2:
+        raise InputError(f"{name}={value!r} must be a (low, high) pair.")
+    low, high = (number(edge, f"An end of {name}") for edge in value)
+    if low >= high:
+        raise InputError(
+            f"{name}=({low:g}, {high:g}) is reversed or empty. Give (low, high) with low < high."
+        )
+    return low, high
 
 
 def as_tensor(value: Any, device: Device) -> Tensor:

@@ -41,16 +41,17 @@ def warn(message: str, category: type[Warning] = CalibrationWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def unknown(what: str, value: object, choices: Iterable[object]) -> InputError:
+def unknown(what: str, value: object, choices: Iterable[object], listed: bool = True) -> InputError:
     """The error for a name that is not among `choices`, suggesting the nearest."""
     names = {str(choice).casefold(): str(choice) for choice in choices}
     near = difflib.get_close_matches(str(value).casefold(), names, n=1)
     hint = f" Did you mean {names[near[0]]!r}?" if near else ""
-    return InputError(f"Unknown {what} {value!r}.{hint} Choose from: {', '.join(names.values())}.")
+    shown = ", ".join(list(names.values())[:40]) + ", …" * (len(names) > 40)
+    return InputError(f"Unknown {what} {value!r}.{hint}" + f" Choose from: {shown}." * listed)
 
 
-def check_choice(what: str, value: object, choices: Iterable[object]) -> None:
+def check_choice(what: str, value: object, choices: Iterable[object], listed: bool = True) -> None:
     """Refuse a `value` that is not among `choices`."""
     choices = list(choices)
     if value not in choices:
-        raise unknown(what, value, choices)
+        raise unknown(what, value, choices, listed)

@@ -3,12 +3,13 @@
 from typing import Any
 
 from .arrays import Device
+from .emulation.emulator import restore_emulator
 from .errors import InputError
 from .io.atomic import PathLike
 from .io.netcdf import Archive
 from .results.fits import restore_fit
 
-__all__ = ["load"]
+__all__ = ["load", "restore"]
 
 
 def load(
@@ -26,12 +27,18 @@ def load(
     each may be a dict by source name, in which "shared" names the discrepancy and shared trend.
     Code that gives other values than the original did is refused.
     """
-    archive = Archive.read(path)
+    return restore(
+        Archive.read(path), {"simulator": simulator, "trend": trend, "kernel": kernel}, device
+    )
+
+
+def restore(archive: Archive, code: dict[str, Any], device: Device) -> Any:
+    """What an archive holds, given the user's `code` by kind."""
     try:
-        return restore_fit(
-            archive, {"simulator": simulator, "trend": trend, "kernel": kernel}, device
+        return (restore_emulator if archive.kind == "emulator" else restore_fit)(
+            archive, code, device
         )
     except KeyError as error:
         raise InputError(
-            f"{path} is damaged: it has no {error}. Copy it again from where it was saved."
+            f"The saved result is damaged: it has no {error}. Copy it again from where it was saved."
         ) from error

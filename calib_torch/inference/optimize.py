@@ -3,19 +3,17 @@
 import math
 import time
 
-import torch
-
 from ..arrays import Device, count
 from ..errors import CalibrationWarning, ConvergenceWarning, check_choice, warn
+from ..io.atomic import PathLike
 from ..model.calibration import Calibration
-from ..progress import progress_bar
 from ..randomness import Random
 from ..results.fits import Estimate
 from ..results.record import ModelRecord
 from .effort import effort_for
 from .findings import about_rejections
 from .modes import choose_starts, climb, find_modes, polish
-from .setup import complete, on_device, search_blocks, target_of
+from .setup import blocks_of, complete, on_device, open_target
 
 __all__ = ["optimize"]
 
@@ -26,6 +24,7 @@ def optimize(
     *,
     starts: int | None = None,
     seed: int = 0,
+    checkpoint: PathLike | None = None,
     device: Device | None = None,
     progress: bool = True,
 ) -> Estimate:
@@ -37,6 +36,7 @@ def optimize(
             the kernel parameters, with the trend and noise variance integrated out as in `sample`.
         starts: The number of climbs: by default 8, or 4 for a dear model.
         seed: One seed gives one result.
+        checkpoint: A file that keeps the work as it is done. The same call resumes from it.
         device: Overrides the model's device.
         progress: Whether long work shows a progress bar.
     """
@@ -47,15 +47,16 @@ def optimize(
     effort = effort_for(likelihood.operations, dimension)
     starts = min(8, effort.chains) if starts is None else count(starts, "starts")
     random = Random(seed, model.device)
-    with progress_bar("calib_torch", progress, unit="evaluations") as bar, torch.no_grad():
-        target = target_of(model, method, effort, bar)
+    settings = {"method": method, "seed": int(seed), "starts": starts}
+    with open_target(model, method, effort, settings, checkpoint, progress) as target:
         if likelihood.shared is None:
             points = choose_starts(
                 target, random.stratified_normal(effort.search // 2, dimension), starts
             )
             climbs = [climb(target, point) for point in points]
         else:
-            modes = find_modes(target, search_blocks(model), random, max(2, starts // 2))
+            blocks, searched = blocks_of(model)
+            modes = find_modes(target, blocks[:searched], random, max(2, starts // 2))
             climbs = [climb(target, target.position(mode.state), mode.root) for mode in modes]
         best, at_rest = max(climbs, key=lambda pair: float(pair[0][0]))
         if not best[0].isfinite():
@@ -74,7 +75,10 @@ def optimize(
         if at_rest
         else ["The optimiser was still climbing when it stopped. Try method='map', or more starts."]
     )
-    notes = list(about_rejections(target))
+    notes = [
+        *about_rejections(target),
+        *likelihood.review(model._values(target.position(best)[None])),
+    ]
     for name, (low, high) in model._theta_bounds().items():
         if math.isfinite(high - low) and min(values[name] - low, high - values[name]) < 1e-5 * (
             high - low

@@ -2,20 +2,17 @@
 
 import math
 import time
-from contextlib import ExitStack
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import torch
 
-from ..arrays import Device, count, to_numpy
+from ..arrays import Device, as_tensor, count, to_numpy
 from ..errors import CalibrationWarning, ConvergenceWarning, check_choice, warn
 from ..io.atomic import PathLike
-from ..io.journal import Journal
 from ..limits import require_memory
 from ..model.calibration import Calibration
-from ..progress import progress_bar
 from ..randomness import Random
 from ..results.fits import Posterior
 from ..results.record import ModelRecord
@@ -25,7 +22,7 @@ from .findings import about_convergence, about_rejections, about_theta
 from .hmc import HamiltonianSampler
 from .nuts import NutsSampler
 from .population import PopulationSampler
-from .setup import complete, fingerprint, on_device, search_blocks, target_of
+from .setup import blocks_of, complete, on_device, open_target
 
 __all__ = ["sample"]
 
@@ -110,21 +107,11 @@ def sample(
     )
     random = Random(seed, model.device)
 
-    with ExitStack() as stack, torch.no_grad():
-        journal = None
-        if checkpoint is not None:
-            settings = {
-                "method": method,
-                "seed": int(seed),
-                "device": model.device.type,
-                **asdict(effort),
-            }
-            journal = stack.enter_context(Journal(checkpoint, fingerprint(model, settings)))
-        bar = stack.enter_context(progress_bar("calib_torch", progress, unit="evaluations"))
-        target = target_of(model, "posterior", effort, bar, journal)
+    settings = {"method": method, "seed": int(seed)}
+    with open_target(model, "posterior", effort, settings, checkpoint, progress) as target:
         sampler: Sampler
         if method == "hmc":
-            sampler = HamiltonianSampler(target, effort, random, search_blocks(model))
+            sampler = HamiltonianSampler(target, effort, random, *blocks_of(model))
         else:
             sampler = (NutsSampler if method == "nuts" else PopulationSampler)(
                 target, effort, random
@@ -139,7 +126,8 @@ def sample(
         *sampler.problems,
         *about_convergence(run.diagnostics, effort.target_ess, target.evaluations),
     ]
-    notes = list(about_rejections(target))
+    flat = {name: as_tensor(draws.ravel(), model.device) for name, draws in run.draws.items()}
+    notes = [*about_rejections(target), *likelihood.review(flat)]
     divergent = sampler.notes.get("divergences", 0)
     if divergent > 0.01 * run.log_density.size:
         notes.append(

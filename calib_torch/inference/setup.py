@@ -2,22 +2,28 @@
 
 import hashlib
 import json
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import asdict
 from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ..arrays import CHUNK, Device, to_numpy
 from ..errors import InputError
+from ..io.atomic import PathLike
 from ..io.journal import Journal
 from ..model.calibration import Calibration
 from ..priors.space import Values
+from ..progress import progress_bar
 from ..randomness import Random
 from ..results.record import describe
 from .effort import Effort
 from .target import Target
 
-__all__ = ["complete", "fingerprint", "on_device", "search_blocks", "target_of"]
+__all__ = ["blocks_of", "complete", "on_device", "open_target"]
 
 
 def on_device(model: Any, device: Device | None) -> Calibration:
@@ -27,24 +33,37 @@ def on_device(model: Any, device: Device | None) -> Calibration:
     return model if device is None else model.to(device)
 
 
-def target_of(
-    model: Calibration, objective: str, effort: Effort, bar: Any, journal: Journal | None = None
-) -> Target:
+@contextmanager
+def open_target(
+    model: Calibration,
+    objective: str,
+    effort: Effort,
+    settings: dict[str, Any],
+    checkpoint: PathLike | None,
+    progress: bool,
+) -> Iterator[Target]:
+    """The model's `objective`, with its progress bar and the checkpoint of a run with `settings`."""
     likelihood = model._likelihood
     # Simulators gain from large batches, but a batch's outputs are all held at once.
     batch = max(
         1, min(effort.batch, 16 * CHUNK // sum(len(group.mean) for group in likelihood.groups))
     )
-    function = partial(model._evaluate, objective=objective)
-    return Target(
-        function,
-        model._space.limits,
-        likelihood.statistics_size,
-        batch,
-        min(batch, likelihood.batch),
-        bar,
-        journal,
-    )
+    with ExitStack() as stack, torch.no_grad():
+        journal = None
+        if checkpoint is not None:
+            settings = settings | asdict(effort) | {"device": model.device.type}
+            journal = stack.enter_context(Journal(checkpoint, _fingerprint(model, settings)))
+        bar = stack.enter_context(progress_bar("calib_torch", progress, unit="evaluations"))
+        function, limits = partial(model._evaluate, objective=objective), model._space.limits
+        yield Target(
+            function,
+            limits,
+            likelihood.statistics_size,
+            batch,
+            min(batch, likelihood.batch),
+            bar,
+            journal,
+        )
 
 
 def complete(model: Calibration, target: Target, how: Random | str, states: Tensor) -> Values:
@@ -54,14 +73,22 @@ def complete(model: Calibration, target: Target, how: Random | str, states: Tens
     )
 
 
-def search_blocks(model: Calibration) -> list[list[int]]:
-    """The coordinates in which modes tend to differ: θ, and the shared discrepancy."""
-    shared = model._likelihood.shared
-    blocks = [model._columns(shared.parameters if shared else []), model._theta_columns]
-    return [block for block in blocks if block]
+def blocks_of(model: Calibration) -> tuple[list[list[int]], int]:
+    """The coordinates of the shared discrepancy, of θ, and of each source.
+
+    The number says how many of these, from the first, are ones in which modes tend to differ.
+    """
+    likelihood = model._likelihood
+    shared = model._columns(likelihood.shared.parameters if likelihood.shared else [])
+    blocks = [
+        shared,
+        model._theta_columns,
+        *(model._columns(m.parameters) for m in likelihood.members),
+    ]
+    return [block for block in blocks if block], 1 + bool(shared)
 
 
-def fingerprint(model: Calibration, settings: dict[str, Any]) -> dict[str, str]:
+def _fingerprint(model: Calibration, settings: dict[str, Any]) -> dict[str, str]:
     """Digests of everything that a run's draws depend on.
 
     Code cannot be hashed, so the simulator, trend, kernel and priors count through the log density

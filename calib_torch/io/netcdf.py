@@ -14,6 +14,7 @@ import numpy as np
 from .. import __version__
 from ..errors import InputError
 from .atomic import PathLike, write_atomically
+from .text import existing_file
 
 __all__ = ["FORMAT_VERSION", "Archive", "Groups", "variable_names"]
 
@@ -60,9 +61,7 @@ class Archive:
 
     @classmethod
     def read(cls, path: PathLike) -> "Archive":
-        path = Path(path).expanduser()
-        if not path.is_file():
-            raise InputError(f"There is no file {path}. Check the path.")
+        path = existing_file(path)
         try:
             with h5netcdf.File(path, "r") as file:
                 if "calib_torch_format" not in file.attrs:

@@ -112,10 +112,11 @@ class KernelCorrelation(Correlation):
             self._batched = False
 
     def _evaluate(self, rows: Tensor, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
+        (size,) = torch.broadcast_shapes(rows.shape[:1], x1.shape[:-2], x2.shape[:-2])
+        rows, x1, x2 = rows.expand(size, -1), x1.expand(size, -1, -1), x2.expand(size, -1, -1)
         if self._batched:
-            x1, x2 = (x.expand(len(rows), *x.shape) for x in (x1, x2))
             return self._call(rows, x1, x2, diag)
-        return torch.stack([self._call(row, x1, x2, diag) for row in rows])
+        return torch.stack([self._call(*one, diag) for one in zip(rows, x1, x2, strict=True)])
 
     def _call(self, rows: Tensor, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
         raw = {name: value.detach() for name, value in self._kernel.named_parameters()}

@@ -5,13 +5,12 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
-import numpy as np
 import pyro
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..arrays import Device, as_array, as_tensor, number, resolve_device
+from ..arrays import Device, as_array, as_range, as_tensor, resolve_device
 from ..errors import InputError, check_choice
 from ..priors.distributions import on_device, support_bounds
 from ..priors.space import Parameter, ParameterSpace, Values
@@ -204,17 +203,4 @@ def _theta_parameter(name: Any, prior: Any) -> Parameter:
         raise InputError(f"theta has the key {name!r}. Name each parameter with a string.")
     if isinstance(prior, Distribution):
         return Parameter(name, prior, (-math.inf, math.inf))
-    if (
-        not isinstance(prior, Sequence | np.ndarray | Tensor)
-        or isinstance(prior, str)
-        or np.shape(prior) != (2,)
-    ):
-        raise InputError(
-            f"theta[{name!r}]={prior!r} must be a (low, high) pair or a torch distribution."
-        )
-    low, high = (number(edge, f"An end of theta[{name!r}]") for edge in prior)
-    if low >= high:
-        raise InputError(
-            f"theta[{name!r}]=({low:g}, {high:g}) is reversed or empty. Give (low, high) with low < high."
-        )
-    return Parameter(name, None, (low, high))
+    return Parameter(name, None, as_range(prior, f"theta[{name!r}]"))

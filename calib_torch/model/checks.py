@@ -49,7 +49,7 @@ def check_data(likelihood: Likelihood) -> None:
 
 def check_simulator(member: Member, probes: Values) -> None:
     """Run a simulator at a few θ from the prior, for its shape and to see that it repeats itself."""
-    member.simulator.prepare(member.data.x, member.arguments(probes), member.theta_names)
+    member.simulator.prepare(member.data.x, member.arguments(probes))
     for index in range(len(member.arguments(probes))):
         probe = take(probes, slice(index, index + 1))
         first = member.simulate(probe)

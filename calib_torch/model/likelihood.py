@@ -132,6 +132,11 @@ class Likelihood:
             statistics.append(torch.cat(numbers, 1))
         return torch.cat(totals), torch.cat(statistics)
 
+    def review(self, values: Values) -> list[str]:
+        """What the simulators have to say about being used at these fitted values."""
+        notes = (n for m in self.members for n in m.simulator.review(m.data.x, m.arguments(values)))
+        return list(dict.fromkeys(notes))
+
     def log_prior(self, values: Values) -> Tensor:
         """The log prior (B,) of the `parameters` that have no distribution of their own."""
         # In pieces, because the reference prior factorises matrices as the likelihood does.

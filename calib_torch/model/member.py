@@ -49,11 +49,11 @@ class Member:
     ) -> None:
         self.source, self.name, self.role, self._alone = source, name, role, alone
         self.data = data = reduce_replicates(source, device)
-        self.simulator = source.simulator
-        self.emulator = self.simulator if isinstance(self.simulator, UncertainSimulator) else None
         for parameter in source.parameters or ():
             check_choice(f"parameter of source {name!r}:", parameter, theta)
         self.theta_names = list(theta if source.parameters is None else source.parameters)
+        self.simulator = source.simulator.bound_to(source.input_names, self.theta_names)
+        self.emulator = self.simulator if isinstance(self.simulator, UncertainSimulator) else None
         own = self.emulator.parameters if self.emulator else ()
         self.parameters = [
             Parameter(prefix + p.name, p.setting, p.bounds, p.centre, p.scale) for p in own

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from ..arrays import Device, as_array, as_inputs, as_tensor, count, resolve_device
+from ..arrays import Device, as_array, as_inputs, as_tensor, count, resolve_device, to_numpy
 from ..errors import InputError
 from ..io.atomic import PathLike
 from ..io.netcdf import Archive, Groups, variable_names
@@ -22,6 +22,7 @@ from .diagnostics import diagnose, summarise
 from .prediction import Prediction
 from .predictor import Predictor
 from .record import ModelRecord
+from .validation import leave_one_out
 
 __all__ = ["Estimate", "Fit", "Posterior", "restore_fit"]
 
@@ -97,6 +98,43 @@ class Fit(ABC):
             predictor, points, member.source.input_names, has_source, member.source.bias is not None
         )
 
+    def leave_one_out(self, draws: int | None = None) -> pd.DataFrame:
+        """The mean measurement at each distinct input, as the rest of the data predict it.
+
+        `input` numbers a source's distinct inputs in order of first appearance. A `pareto_k` above
+        0.7 marks an input with so much influence that its row is unreliable.
+        """
+        return leave_one_out(self._record.likelihood, self._thinned(draws))
+
+    def scores(
+        self, x: Any = None, y: Any = None, source: str | None = None, draws: int | None = None
+    ) -> dict[str, float]:
+        """Scores for choosing between models. With held-out `x` and `y`, also the scores on those.
+
+        "loo_…" summarise `leave_one_out`: the sum of log densities (higher is better) with its
+        standard error, the RMSE, the coverage of 95% bands, and the largest Pareto k.
+        "simulator_rmse" is the error of the calibrated simulator and trend alone, at the data.
+        """
+        table = self.leave_one_out(draws)
+        errors = []
+        for member in self._record.likelihood.members:
+            fitted = self.predict(
+                to_numpy(member.data.x), member.name, draws=draws
+            ).simulator_plus_trend
+            errors.append(fitted.mean - to_numpy(member.data.mean))
+        scores = {
+            "loo_log_score": table["log_density"].sum(),
+            "loo_log_score_se": table["log_density"].std() * np.sqrt(len(table)),
+            "loo_rmse": _rms(table["observed"] - table["mean"]),
+            "loo_coverage": table["probability_below"].between(0.025, 0.975).mean(),
+            "loo_pareto_k": table["pareto_k"].max(),
+            "simulator_rmse": _rms(np.concatenate(errors)),
+        }
+        if x is not None or y is not None:
+            held_out = self.predict(x, source, draws=draws).score(y)
+            scores |= {f"held_out_{name}": value for name, value in held_out.items()}
+        return {name: float(value) for name, value in scores.items()}
+
     def save(self, path: PathLike, overwrite: bool = False) -> Path:
         """Write a netCDF file that `ct.load` and ArviZ open. It holds the data, but no code."""
         return self._archive().write(path, overwrite)
@@ -105,7 +143,7 @@ class Fit(ABC):
         likelihood = self._record.likelihood
         total = next(iter(self._table.values())).size
         wanted = (
-            int(np.clip(2e10 / likelihood.operations, 200, 4000))
+            int(np.clip(3e9 / likelihood.operations, 200, 4000))
             if draws is None
             else count(draws, "draws")
         )
@@ -210,6 +248,10 @@ def restore_fit(archive: Archive, code: Mapping[str, Any], device: Device) -> Po
     if archive.kind == "estimate":
         return Estimate(record, _first_draw(table), description["info"])
     return Posterior(record, table, description["info"], prior, stats["lp"])
+
+
+def _rms(errors: Any) -> float:
+    return float(np.sqrt(np.mean(np.square(errors))))
 
 
 def _first_draw(table: Mapping[str, np.ndarray]) -> dict[str, float]:

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..arrays import as_array
 from ..errors import InputError, check_choice
-from .predictive import Predictive
+from .predictive import JointPredictive
 from .predictor import Predictor
 
 __all__ = ["Part", "Prediction"]
@@ -23,7 +25,7 @@ _PARTS = {
 }
 
 
-class Part(Predictive):
+class Part(JointPredictive):
     """One part of a prediction: `mean`, `sd`, `interval`, `quantile`, `sample` and `score`."""
 
     def __init__(self, predictor: Predictor, terms: frozenset[str]) -> None:
@@ -89,6 +91,12 @@ class Prediction:
     def observation(self) -> Part:
         """A new measurement: reality + bias + noise."""
         return self._part("observation")
+
+    def score(self, y: Any, level: float = 0.95) -> dict[str, float]:
+        """The `observation`'s scores on measurements y (m,), and the simulator and trend's RMSE."""
+        scores = self.observation.score(y, level)
+        errors = self.simulator_plus_trend.mean - as_array(y, "y").ravel()
+        return scores | {"simulator_rmse": float(np.sqrt(np.mean(errors**2)))}
 
     def to_frame(
         self, level: float | None = 0.95, parts: Sequence[str] | None = None

@@ -15,7 +15,7 @@ from ..arrays import as_array, check_finite, count, identity, number
 from ..errors import InputError, check_choice
 from ..limits import require_memory
 
-__all__ = ["Predictive", "covariance_root", "mixture_quantile"]
+__all__ = ["JointPredictive", "Predictive", "covariance_root", "mixture_quantile"]
 
 
 class Predictive(ABC):
@@ -32,10 +32,6 @@ class Predictive(ABC):
     @abstractmethod
     def _components(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """The components' locations and scales (S, m), for consecutive runs of the flat points."""
-
-    @abstractmethod
-    def _paths(self, size: int, seed: int) -> np.ndarray:
-        """What `sample` returns."""
 
     @cached_property
     def sd(self) -> np.ndarray:
@@ -76,16 +72,6 @@ class Predictive(ABC):
         low, high = self.quantile([(1 - level) / 2, (1 + level) / 2], method)
         return low, high
 
-    def sample(self, size: int = 1, seed: int = 0) -> np.ndarray:
-        """`size` paths, each drawn jointly over all the points: (size, *mean.shape)."""
-        points = len(self.mean)
-        require_memory(
-            8.0 * (6 * points**2 + 2 * count(size, "size") * self.mean.size),
-            f"{size:,} joint paths over {points:,} points",
-            "Predict at fewer points.",
-        )
-        return self._paths(int(size), seed)
-
     def score(self, truth: Any, level: float = 0.95, method: str = "mixture") -> dict[str, float]:
         """RMSE, NRMSE (over the truth's standard deviation), and the band's coverage and mean length."""
         truth = as_array(truth, "truth")
@@ -103,6 +89,24 @@ class Predictive(ABC):
             "coverage": float(np.mean((low <= truth) & (truth <= high))),
             "band_length": float(np.mean(high - low)),
         }
+
+
+class JointPredictive(Predictive):
+    """A prediction that also knows how its points vary together."""
+
+    def sample(self, size: int = 1, seed: int = 0) -> np.ndarray:
+        """`size` paths, each drawn jointly over all the points: (size, *mean.shape)."""
+        points = len(self.mean)
+        require_memory(
+            8.0 * (6 * points**2 + 2 * count(size, "size") * self.mean.size),
+            f"{size:,} joint paths over {points:,} points",
+            "Predict at fewer points.",
+        )
+        return self._paths(int(size), seed)
+
+    @abstractmethod
+    def _paths(self, size: int, seed: int) -> np.ndarray:
+        """What `sample` returns."""
 
 
 def mixture_quantile(

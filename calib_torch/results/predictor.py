@@ -48,6 +48,8 @@ class Predictor:
         self._whole = self._size * len(x) <= _TABLE
         self._cache: dict[Any, Any] = {}
         self._warned = False
+        for note in member.simulator.review(x, member.arguments(values)):
+            warn(note)
 
     def mean(self, terms: frozenset[str]) -> np.ndarray:
         """(m,)."""

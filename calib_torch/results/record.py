@@ -154,7 +154,7 @@ class ModelRecord:
             if saved != CODE:
                 return saved
             given = code[kind].get(name) if isinstance(code[kind], Mapping) else code[kind]
-            if given is None:
+            if not callable(given):
                 raise _Missing(kind)
             return given
 
@@ -194,9 +194,7 @@ class ModelRecord:
                 f"saved: they differ in {sorted(set(self.likelihood.reported) ^ set(draw))}."
             )
         for member in self.likelihood.members:
-            member.simulator.prepare(
-                member.data.x, member.arguments(self._values(draw)), member.theta_names
-            )
+            member.simulator.prepare(member.data.x, member.arguments(self._values(draw)))
         for name, found in self._code_outputs(draw).items() if saved else ():
             expected = (saved or {})[name]
             allowed = 1e-4 * np.ptp(expected) + 1e-8 * np.abs(expected).max()

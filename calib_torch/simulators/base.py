@@ -1,8 +1,8 @@
 """The interface between a model and a simulator."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -21,13 +21,23 @@ class Simulator(ABC):
     differentiable = False
     # Roughly the floating-point work that one θ costs. A sampler asks for fewer when it is high.
     operations = 0.0
+    # Whether it can be run at any x, and not only on a grid.
+    anywhere = True
 
     @abstractmethod
     def batch(self, x: Tensor, theta: Tensor) -> Tensor:
         """Outputs (B, n) for x (n, p_x) and theta (B, p_θ). A θ that fails gives a row of NaN."""
 
-    def prepare(self, x: Tensor, theta: Tensor, names: Sequence[str]) -> None:  # noqa: B027
+    def bound_to(self, inputs: Sequence[str], theta: Sequence[str]) -> Self:
+        """This simulator for a source whose inputs and θ have these names."""
+        return self
+
+    def prepare(self, x: Tensor, theta: Tensor) -> None:  # noqa: B027
         """Check the simulator against a model's inputs and a few θ (B, p_θ) from its prior."""
+
+    def review(self, x: Tensor, theta: Tensor) -> Iterator[str]:
+        """What a user should be told about using the simulator at these x and θ."""
+        return iter(())
 
     def __call__(self, x: Any, theta: Any) -> Tensor:
         """Outputs (n,) for one θ, or (B, n) for a matrix of them."""

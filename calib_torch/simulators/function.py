@@ -1,7 +1,7 @@
 """A torch function of one θ, batched with vmap where that works and in a loop elsewhere."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -20,7 +20,7 @@ class Batched:
     """Maps a function of one θ over a batch. θ is the last argument; `in_dims` are as in vmap."""
 
     def __init__(self, function: Callable[..., Any], in_dims: tuple[int | None, ...]) -> None:
-        self._function, self._in_dims = function, in_dims
+        self.function, self._in_dims = function, in_dims
         self._mapped = torch.vmap(function, in_dims)
         self.vectorised = True
 
@@ -39,7 +39,7 @@ class Batched:
             pairs = zip(arguments, self._in_dims, strict=True)
             one = [(value if dim is None else value[index]).clone() for value, dim in pairs]
             try:
-                result = self._function(*one)
+                result = self.function(*one)
             except Exception as error:
                 raise failure(error, theta[index]) from error
             results.append(check(result) if check else torch.as_tensor(result, device=theta.device))
@@ -62,11 +62,11 @@ class Function(Simulator):
         with x.device:
             outputs = self._batched(x.clone(), theta.clone(), check=check)
         check(outputs[0] if isinstance(outputs, Tensor) else outputs)
+        self.operations = 0.0 if self._batched.vectorised else LOOP_OPERATIONS
         return outputs.to(torch.float64)
 
-    def prepare(self, x: Tensor, theta: Tensor, names: Sequence[str]) -> None:
+    def prepare(self, x: Tensor, theta: Tensor) -> None:
         self.batch(x, theta[:1])
-        self.operations = 0.0 if self._batched.vectorised else LOOP_OPERATIONS
         self.differentiable = self._has_gradient(x, theta[:1])
 
     def _has_gradient(self, x: Tensor, theta: Tensor) -> bool:

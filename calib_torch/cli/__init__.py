@@ -1,0 +1,1 @@
+"""The `calib-torch` command."""

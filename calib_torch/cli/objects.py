@@ -1,0 +1,228 @@
+"""From settings to the library's objects: code, priors, processes and simulators."""
+
+import importlib
+import importlib.util
+import sys
+from dataclasses import asdict
+from functools import cache
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import pyro.distributions
+from torch.distributions import Distribution
+
+from ..arrays import as_tensor
+from ..emulation.emulator import Emulator
+from ..errors import InputError, check_choice
+from ..io.tables import read_table
+from ..io.text import existing_file
+from ..loading import load
+from ..model.discrepancy import GaSP, SGaSP
+from ..priors import IndependentPrior, JointlyRobustPrior, ReferencePrior
+from ..simulators.base import Simulator
+from ..simulators.blackbox import BlackBox
+from ..simulators.program import Program
+from .paths import split_reference
+from .schema import Config, Discrepancy, Prior, Problem
+
+__all__ = [
+    "as_list",
+    "code_or_word",
+    "find_code",
+    "make_prior",
+    "make_process",
+    "make_simulator",
+    "make_theta",
+    "saved_emulator",
+]
+
+
+def as_list(value: Any) -> list[str]:
+    """One name, a list of them or None, as a list."""
+    return (
+        []
+        if value is None
+        else [str(entry) for entry in (value if isinstance(value, list) else [value])]
+    )
+
+
+def find_code(reference: str, key: str) -> Any:
+    """The object that "file.py:name" or "package.module:name" names."""
+    file, name = split_reference(reference)
+    if not name:
+        file, _, name = reference.rpartition(":")
+    if not (file and name.isidentifier()):
+        raise InputError(
+            f"{key}={reference!r} must name a file and something in it, as in model.py:my_function."
+        )
+    path = existing_file(file) if file.endswith(".py") else None
+    try:
+        module = (
+            importlib.import_module(file)
+            if path is None
+            else _run_file(path, path.stat().st_mtime_ns)
+        )
+    except Exception as error:
+        raise InputError(
+            f"{key}: importing {file} failed with {type(error).__name__}: {error}"
+        ) from error
+    check_choice(
+        f"name in {file}:", name, [entry for entry in vars(module) if not entry.startswith("__")]
+    )
+    return getattr(module, name)
+
+
+@cache
+def _run_file(path: Path, modified: int) -> ModuleType:
+    # Its folder is searched for its own imports, as when Python runs it.
+    if str(path.parent) not in sys.path:
+        sys.path.append(str(path.parent))
+    specification = importlib.util.spec_from_file_location(f"_calib_torch_user_{path.stem}", path)
+    assert specification is not None and specification.loader is not None
+    module = sys.modules[specification.name] = importlib.util.module_from_spec(specification)
+    try:
+        specification.loader.exec_module(module)
+    finally:
+        # Workers cannot import it by this name. Unregistered, its functions are sent to them whole.
+        del sys.modules[specification.name]
+    return module
+
+
+def code_or_word(value: Any, key: str) -> Any:
+    """A word such as "linear" as it is, "none" as None, and a reference as its code."""
+    if isinstance(value, str) and ":" in value:
+        return find_code(value, key)
+    return None if value in ("none", "None") else value
+
+
+def _distribution(value: Any, key: str) -> Any:
+    """{Name: [arguments]} or {Name: {argument: value}} as a distribution, and others as they are."""
+    if not isinstance(value, dict):
+        return [_distribution(entry, key) for entry in value] if isinstance(value, list) else value
+    if len(value) != 1:
+        raise InputError(f"{key}={value} must be one distribution, such as {{Normal: [0, 1]}}.")
+    ((name, arguments),) = value.items()
+    kinds = {
+        n: kind
+        for n, kind in vars(pyro.distributions).items()
+        if isinstance(kind, type) and issubclass(kind, Distribution)
+    }
+    check_choice(f"distribution in {key}:", name, kinds, listed=False)
+    try:
+        if isinstance(arguments, dict):
+            return kinds[name](**{k: as_tensor(v, "cpu") for k, v in arguments.items()})
+        return kinds[name](
+            *(
+                as_tensor(v, "cpu")
+                for v in (arguments if isinstance(arguments, list) else [arguments])
+            )
+        )
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"{key}={value} is not a valid distribution: {' '.join(str(error).split())}"
+        ) from None
+
+
+def make_theta(problem: Problem) -> dict[str, Any]:
+    if not isinstance(problem.theta, dict) or not problem.theta:
+        raise InputError(
+            "problem.theta must give each parameter's range, as in 'problem.theta={rate:[0,50]}'."
+        )
+    return {
+        str(name): _distribution(prior, f"problem.theta.{name}")
+        for name, prior in problem.theta.items()
+    }
+
+
+def make_prior(prior: Prior) -> Any:
+    allowed = {
+        "jointly_robust": ("a", "b"),
+        "reference": (),
+        "independent": ("inverse_range", "nugget"),
+    }
+    check_choice("prior", prior.kind, allowed)
+    given = {
+        key: value for key, value in asdict(prior).items() if key != "kind" and value is not None
+    }
+    if stray := [key for key in given if key not in allowed[prior.kind]]:
+        raise InputError(f"prior.{stray[0]} has no meaning for prior={prior.kind}. Remove it.")
+    kind: Any = {
+        "jointly_robust": JointlyRobustPrior,
+        "reference": ReferencePrior,
+        "independent": IndependentPrior,
+    }[prior.kind]
+    return kind(**{key: _distribution(value, f"prior.{key}") for key, value in given.items()})
+
+
+def make_process(settings: Any, config: Config, key: str) -> GaSP | None:
+    """A `Discrepancy`, or a bias: a kind, or a dict with some of the keys of a discrepancy."""
+    if not isinstance(settings, Discrepancy):
+        given = settings if isinstance(settings, dict) else {"kind": settings or "none"}
+        for name in given:
+            check_choice(f"key of {key}:", name, asdict(Discrepancy()))
+        settings = Discrepancy(
+            **{
+                "kind": "gasp",
+                "kernel": config.discrepancy.kernel,
+                "alpha": config.discrepancy.alpha,
+            }
+            | given
+        )
+    check_choice(key, settings.kind, ["sgasp", "gasp", "none"])
+    scaled: dict[str, Any] = {"lambda_z": _distribution(settings.lambda_z, f"{key}.lambda_z")}
+    scaled["constraint_points"] = settings.constraint_points and read_table(
+        settings.constraint_points
+    )
+    if settings.kind != "sgasp" and (
+        stray := [name for name, value in scaled.items() if value is not None]
+    ):
+        raise InputError(f"{key}.{stray[0]} has a meaning only for {key}=sgasp. Remove it.")
+    if settings.kind == "none":
+        return None
+    common = {
+        "kernel": code_or_word(settings.kernel, f"{key}.kernel"),
+        "alpha": settings.alpha,
+        "prior": make_prior(config.prior),
+        "inverse_range": settings.inverse_range,
+        "nugget": settings.nugget,
+        "variance": _distribution(settings.variance, f"{key}.variance"),
+    }
+    return SGaSP(**common, **scaled) if settings.kind == "sgasp" else GaSP(**common)
+
+
+def saved_emulator(path: str, config: Config) -> Emulator:
+    code = {
+        key: code_or_word(getattr(config.emulator, key), f"emulator.{key}")
+        for key in ("trend", "kernel")
+    }
+    emulator = load(path, device=config.device, **code)
+    if not isinstance(emulator, Emulator):
+        raise InputError(
+            f"{path} holds a calibration, and not an emulator. Give the emulator.nc of task=emulate."
+        )
+    return emulator
+
+
+def make_simulator(problem: Problem, config: Config) -> Any:
+    if (problem.simulator is None) == (problem.program is None):
+        raise InputError(
+            "Give one simulator: problem.simulator=model.py:my_function, a saved emulator.nc there, or problem.program."
+        )
+    if problem.simulator is None:
+        return Program(
+            as_list(problem.program), problem.timeout, problem.workers, problem.on_failure
+        )
+    if problem.simulator.endswith(".nc"):
+        grid = None if problem.grid is None else read_table(problem.grid)
+        return saved_emulator(problem.simulator, config).as_simulator(grid, config.emulator.mode)
+    found = find_code(problem.simulator, "problem.simulator")
+    if problem.workers > 1 and not problem.black_box:
+        raise InputError(
+            "problem.workers needs problem.black_box=true or problem.program. A torch simulator runs in batches."
+        )
+    return (
+        BlackBox(found, problem.workers)
+        if problem.black_box and not isinstance(found, Simulator)
+        else found
+    )

@@ -1,0 +1,154 @@
+"""The command's keys, with their types and defaults. docs/command.md says what each means."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+__all__ = ["GROUPS", "Config"]
+
+GROUPS = ("problem", "discrepancy", "prior", "sampler", "experiment")
+
+
+@dataclass
+class Problem:
+    name: str = "custom"
+    data: Any = None
+    x: Any = None
+    y: Any = None
+    theta: Any = None
+    simulator: str | None = None
+    black_box: bool = False
+    program: Any = None
+    workers: int = 1
+    timeout: float = 600.0
+    on_failure: str = "raise"
+    grid: str | None = None
+    trend: str | None = None
+    weights: Any = None
+    noise_sd: Any = None
+    noise_correlation: str | None = None
+    noise_prior: Any = None
+    span: Any = None
+    reality: str | None = None
+    # Several sources.
+    source: str | None = None
+    sources: Any = None
+    bias: Any = None
+    parameters: Any = None
+    shared_trend: str | None = None
+    tolerance: Any = None
+    stack: bool = False
+    # Kīlauea.
+    data_dir: str | None = None
+    images: Any = None
+    downsample: str = "published"
+    pixels: int = 400
+
+
+@dataclass
+class Read:
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    header: bool | None = None
+    skip_rows: int = 0
+    sheet: Any = None
+    missing: Any = None
+    day_first: bool | None = None
+    time_unit: str | None = None
+    time_origin: str | None = None
+
+
+@dataclass
+class Discrepancy:
+    kind: str = "sgasp"
+    kernel: Any = "matern_5_2"
+    alpha: Any = 1.9
+    lambda_z: Any = None
+    inverse_range: Any = None
+    nugget: float | None = None
+    variance: Any = None
+    constraint_points: str | None = None
+
+
+@dataclass
+class Prior:
+    kind: str = "jointly_robust"
+    a: float | None = None
+    b: float | None = None
+    inverse_range: Any = None
+    nugget: Any = None
+
+
+@dataclass
+class Sampler:
+    method: str = "auto"
+    target_ess: int | None = None
+    chains: int | None = None
+    population: int | None = None
+    max_evaluations: int | None = None
+
+
+@dataclass
+class Optimizer:
+    method: str = "mle"
+    starts: int | None = None
+
+
+@dataclass
+class Predict:
+    data: str | None = None
+    points: int = 200
+    level: float = 0.95
+    draws: int | None = None
+
+
+@dataclass
+class Design:
+    size: int = 50
+    x_ranges: Any = None
+
+
+@dataclass
+class Emulator:
+    data: str | None = None
+    inputs: Any = None
+    outputs: Any = None
+    runs: int | None = None
+    mode: str = "modular"
+    nugget: Any = False
+    trend: str | None = "constant"
+    kernel: Any = "matern_5_2"
+    alpha: Any = 1.9
+    method: str = "mode"
+    basis: str | None = None
+    variance: float = 0.999
+
+
+@dataclass
+class Screen:
+    threshold: float = 0.1
+    size: int = 8192
+
+
+@dataclass
+class Config:
+    task: str = "calibrate"
+    output: str | None = None
+    overwrite: bool = False
+    seed: int = 0
+    device: str = "cpu"
+    threads: int | None = None
+    memory_gb: float | None = None
+    progress: bool = True
+    result: str | None = None
+    least_squares: bool = False
+    problem: Problem = field(default_factory=Problem)
+    read: Read = field(default_factory=Read)
+    discrepancy: Discrepancy = field(default_factory=Discrepancy)
+    prior: Prior = field(default_factory=Prior)
+    sampler: Sampler = field(default_factory=Sampler)
+    optimizer: Optimizer = field(default_factory=Optimizer)
+    predict: Predict = field(default_factory=Predict)
+    design: Design = field(default_factory=Design)
+    emulator: Emulator = field(default_factory=Emulator)
+    screen: Screen = field(default_factory=Screen)

@@ -1,0 +1,1 @@
+"""Emulators of slow simulators, and what they say about their inputs."""

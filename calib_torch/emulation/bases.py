@@ -1,0 +1,64 @@
+"""Bases in which functional output is reduced to a few scores."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pywt
+
+from ..arrays import count, number
+from ..errors import InputError, check_choice
+
+__all__ = ["PrincipalComponents", "Wavelets"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class PrincipalComponents:
+    """The leading principal components: a number of them, or enough for a share of the variance."""
+
+    components: int | None = None
+    variance: float = 0.999
+
+    def __post_init__(self) -> None:
+        if number(self.variance, "variance", 0) > 1:
+            raise InputError(f"variance={self.variance!r} is a share, and must not exceed 1.")
+        if self.components is not None:
+            count(self.components, "components")
+
+    def reduce(self, centred: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
+        """Scores (n, r) and loadings (r, k) of outputs (n, k), and the residuals' freedom."""
+        left, sizes, right = np.linalg.svd(centred, full_matrices=False)
+        # One direction is always left out, or nothing would show the truncation error.
+        kept = min(self._how_many(sizes**2), len(centred) - 2)
+        return left[:, :kept] * sizes[:kept], right[:kept], len(centred) - 1 - kept
+
+    def _how_many(self, energies: np.ndarray) -> int:
+        enough = 1 + np.searchsorted(energies.cumsum(), self.variance * energies.sum())
+        return max(
+            1, min(self.components or int(enough), int((energies > 1e-24 * energies[0]).sum()))
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Wavelets(PrincipalComponents):
+    """The wavelet coefficients that vary most between runs, for outputs along one even axis.
+
+    All the others are thresholded to their mean. `wavelet` is an orthogonal one of PyWavelets.
+    """
+
+    wavelet: str = "sym4"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        families = ("haar", "db", "sym", "coif")
+        check_choice("wavelet", self.wavelet, [name for f in families for name in pywt.wavelist(f)])
+
+    def reduce(self, centred: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
+        levels = pywt.wavedec(centred, self.wavelet, mode="periodization")
+        coefficients = np.concatenate(levels, 1)
+        energies = np.square(coefficients).sum(0)
+        order = np.argsort(-energies, kind="stable")
+        kept = order[: self._how_many(energies[order])]
+        units = (kept[:, None] == np.arange(len(energies))).astype(float)
+        edges = np.cumsum([level.shape[1] for level in levels])[:-1]
+        loadings = pywt.waverec(np.split(units, edges, 1), self.wavelet, mode="periodization")
+        return coefficients[:, kept], loadings[:, : centred.shape[1]], len(centred) - 1

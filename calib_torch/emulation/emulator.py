@@ -1,0 +1,288 @@
+"""A fitted emulator."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from ..arrays import CHUNK, Device, as_inputs, as_tensor, number, resolve_device, to_numpy
+from ..errors import InputError, check_choice, warn
+from ..io.atomic import PathLike
+from ..io.netcdf import Archive
+from ..model.discrepancy import GaSP
+from ..model.trend import Trend
+from ..priors.jointly_robust import JointlyRobustPrior
+from ..priors.reference import ReferencePrior
+from ..results.record import CODE, describe_process, restore_process
+from ..simulators.base import Simulator
+from .prediction import EmulatorPrediction, LeaveOneOut
+from .process import Columns, Design
+from .runs import Runs
+from .simulators import JointSimulator, MeanSimulator, ModularSimulator, about_extrapolation
+from .surface import Reduction, Surface
+
+__all__ = ["Emulator", "Recipe", "restore_emulator"]
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """All that makes an emulator, apart from its fitted parameters."""
+
+    runs: Runs
+    process: GaSP
+    nugget: bool | float
+    trend: Trend
+    # The centre, scores, loadings and freedom of a `Reduction`, or nothing without a basis.
+    reduction: Mapping[str, np.ndarray]
+
+    def design(self, device: torch.device) -> Design:
+        return Design(self.runs, self.process, self.nugget, self.trend, device)
+
+    def columns(self, device: torch.device) -> Columns:
+        return Columns(as_tensor(self.runs.y, device), as_tensor(self.runs.scatter, device))
+
+
+class Emulator:
+    """What `emulate` returns. `info` holds the method and what was reported about the runs.
+
+    `parameters` maps each name to an array (processes, draws). There is one process, or one for
+    each score of a basis, and one draw unless the method was "mcmc".
+    """
+
+    def __init__(
+        self,
+        recipe: Recipe,
+        parameters: dict[str, np.ndarray],
+        info: dict[str, Any],
+        device: torch.device,
+    ) -> None:
+        self._recipe, self._runs, self._device = recipe, recipe.runs, device
+        self.parameters, self.info = parameters, info
+        self.input_names = list(recipe.runs.input_names)
+        self._surfaces: dict[torch.device, Surface] = {}
+
+    def __repr__(self) -> str:
+        runs, outputs = self._runs.y.shape
+        return f"Emulator({runs} runs, {outputs} output(s), {self.info['method']})\n{self.summary().to_string(float_format='{:.4g}'.format)}"
+
+    def summary(self) -> pd.DataFrame:
+        """Each kernel parameter, with a column for each process. Draws give their median."""
+        medians = {name: np.median(values, axis=1) for name, values in self.parameters.items()}
+        table = pd.DataFrame(medians).T.rename_axis("parameter")
+        names = (
+            [f"score_{i + 1}" for i in table.columns] if self._recipe.reduction else ["estimate"]
+        )
+        return table.set_axis(names, axis=1)
+
+    def predict(self, inputs: Any, outputs: Any = None) -> EmulatorPrediction:
+        """Predict at `inputs` (m, p), for all outputs or for those listed by index or name."""
+        surface, masked, scalar = self._select(outputs)
+        return EmulatorPrediction(surface, self._points(inputs), masked, scalar)
+
+    def gradient(self, inputs: Any, outputs: Any = None) -> np.ndarray:
+        """The derivative of the predictive mean in each input: (m, p), or (m, k, p)."""
+        surface, masked, scalar = self._select(outputs)
+        slopes = []
+        for x in self._points(inputs).split(max(1, CHUNK // max(surface.columns.y.shape))):
+            x = x.clone().requires_grad_()
+            with torch.enable_grad():
+                mean = sum(surface.draw(i).mean(x)[0] for i in range(surface.draws)) / surface.draws
+                assert isinstance(mean, torch.Tensor)
+                # Differentiating the backward pass gives all outputs' slopes for one input at once.
+                seed = torch.zeros_like(mean, requires_grad=True)
+                (pulled,) = torch.autograd.grad(mean, x, seed, create_graph=True)
+                columns = [
+                    torch.autograd.grad(column.sum(), seed, retain_graph=True)[0]
+                    for column in pulled.T
+                ]
+            slopes.append(to_numpy(torch.stack(columns, 2)))
+        gradient = np.where(masked[:, None], np.nan, np.concatenate(slopes))
+        return gradient[:, 0] if scalar else gradient
+
+    def leave_one_out(self, outputs: Any = None) -> LeaveOneOut:
+        """Each run as the others predict it, in closed form. See `ct.plot_leave_one_out`."""
+        surface, masked, scalar = self._select(outputs)
+        return LeaveOneOut(surface.outputs(torch.as_tensor(~masked, device=self._device)), scalar)
+
+    def screen(self, threshold: float = 0.1) -> pd.DataFrame:
+        """Each input's importance P_l = C_l·β_l/ΣC_i·β_i, and whether P_l ≤ threshold/p (inert).
+
+        With a basis, the scores' importances are averaged by their variance.
+        """
+        entries = self._surface(self._device).design.field.correlation.parameters
+        if len(entries) != len(self.input_names) or any(entry.span is None for entry in entries):
+            raise InputError(
+                "Screening needs one inverse range for each input. Use a built-in kernel."
+            )
+        scaled = np.stack(
+            [self.parameters[entry.name] * (entry.span or 0.0) for entry in entries], 2
+        )
+        shares = (scaled / scaled.sum(2, keepdims=True)).mean(1)
+        reduction = self._recipe.reduction
+        importance = np.average(
+            shares, 0, reduction["scores"].var(0) + 1e-300 if reduction else None
+        )
+        inert = importance <= number(threshold, "threshold", 0, or_equal=True) / len(entries)
+        return pd.DataFrame(
+            {"importance": importance, "inert": inert}, pd.Index(self.input_names, name="input")
+        )
+
+    def as_simulator(self, grid: Any = None, mode: str = "modular") -> Simulator:
+        """This emulator as the simulator of a `Source`.
+
+        Args:
+            grid: The field inputs (k, p_x) of the k outputs, for an emulator over θ alone. Field
+                data are matched to it by coordinate. Without it, the emulator is over x and θ.
+            mode: "modular" puts the emulator's predictive covariance in the likelihood. "mean"
+                takes its mean as exact. "joint" also lets the field data inform the emulator.
+        """
+        check_choice("mode", mode, ["modular", "mean", "joint"])
+        outputs = self._runs.y.shape[1]
+        grid = None if grid is None else as_inputs(grid, "grid")
+        if (1 if grid is None else len(grid)) != outputs:
+            raise InputError(
+                f"The emulator has {outputs} output(s), so grid must give that many points, one for each."
+            )
+        if grid is not None and len(np.unique(grid, axis=0)) < len(grid):
+            raise InputError("grid has a repeated point. Give each output its own coordinates.")
+        if mode != "joint":
+            return (ModularSimulator if mode == "modular" else MeanSimulator)(
+                self._central(), self._runs, grid
+            )
+        if grid is not None or self._recipe.reduction:
+            raise InputError(
+                "mode='joint' needs a scalar emulator over x and θ. Use mode='modular'."
+            )
+        return JointSimulator(self._central(), self._runs)
+
+    def save(self, path: PathLike, overwrite: bool = False) -> Path:
+        """Write a netCDF file for `ct.load`. It holds the runs, but no code."""
+        recipe, runs = self._recipe, self._runs
+        prior = recipe.process.prior
+        description = {
+            "inputs": runs.input_names,
+            "outputs": runs.output_names,
+            "process": describe_process(self._surface(self._device).design.field),
+            "prior": vars(prior) if isinstance(prior, JointlyRobustPrior) else type(prior).__name__,
+            "nugget": recipe.nugget,
+            "trend": CODE if callable(recipe.trend) else recipe.trend,
+            "parameters": list(self.parameters),
+            "info": self.info,
+        }
+        groups = {
+            "runs": {
+                "inputs": runs.inputs,
+                "outputs": runs.outputs[:, 0] if runs.scalar else runs.outputs,
+            },
+            "parameters": self.parameters,
+            "reduction": dict(recipe.reduction),
+            "code_check": {"mean": self._check_values()},
+        }
+        return Archive("emulator", description, groups).write(path, overwrite)
+
+    def _check_values(self) -> np.ndarray:
+        """A few predictions between the runs, by which a loaded trend or kernel is known again."""
+        surface = self._surface(self._device).draw(0).outputs(slice(0, 8))
+        x = surface.design.x[:16]
+        return to_numpy(surface.mean((x[1:] + x[:-1]) / 2)[0])
+
+    def _surface(self, device: torch.device) -> Surface:
+        if device not in self._surfaces:
+            recipe, tables = (
+                self._recipe,
+                {k: as_tensor(v, device) for k, v in self.parameters.items()},
+            )
+            values = [
+                {k: v[index] for k, v in tables.items()} for index in range(len(tables["nugget"]))
+            ]
+            reduction = None
+            if recipe.reduction:
+                centre, scores, loadings = (
+                    as_tensor(recipe.reduction[k], device) for k in ("centre", "scores", "loadings")
+                )
+                reduction = Reduction(
+                    centre, scores, loadings, int(recipe.reduction["freedom"].item())
+                )
+            self._surfaces[device] = Surface(
+                recipe.design(device), values, recipe.columns(device), reduction
+            )
+        return self._surfaces[device]
+
+    def _central(self) -> Callable[[torch.device], Surface]:
+        """The surface on any device, at the draw of the parameters that is nearest their median."""
+        logs = np.log(np.abs(np.concatenate(list(self.parameters.values()))) + 1e-300)
+        index = int(np.abs(logs - np.median(logs, 1, keepdims=True)).sum(0).argmin())
+        parameters = {name: table[:, index, None] for name, table in self.parameters.items()}
+        return Emulator(self._recipe, parameters, self.info, self._device)._surface
+
+    def _points(self, inputs: Any) -> torch.Tensor:
+        one_row = np.ndim(inputs) == 1 and len(self.input_names) > 1 and not hasattr(inputs, "iloc")
+        points = as_inputs([np.asarray(inputs)] if one_row else inputs, "inputs", self.input_names)
+        for note in about_extrapolation(self._runs, points, "the inputs"):
+            warn(note)
+        return as_tensor(points, self._device)
+
+    def _select(self, outputs: Any) -> tuple[Surface, np.ndarray, bool]:
+        """The surface of the chosen outputs, which are masked, and whether to drop their axis."""
+        runs, surface = self._runs, self._surface(self._device)
+        if outputs is None:
+            return surface, runs.masked, runs.scalar
+        chosen: Any = outputs if isinstance(outputs, slice) else np.atleast_1d(outputs)
+        if not isinstance(chosen, slice) and chosen.dtype.kind in "UO":
+            for name in chosen:
+                check_choice("output", str(name), runs.output_names or [])
+            chosen = [(runs.output_names or []).index(name) for name in chosen]
+        try:
+            index = np.arange(len(runs.masked))[chosen]
+        except IndexError:
+            raise InputError(
+                f"outputs={outputs!r} must list names, or indices below {len(runs.masked)}."
+            ) from None
+        return (
+            surface.outputs(torch.as_tensor(index, device=self._device)),
+            runs.masked[index],
+            np.isscalar(outputs),
+        )
+
+
+def restore_emulator(archive: Archive, code: Mapping[str, Any], device: Device) -> Emulator:
+    """A saved emulator. `code` has the user's trend function or GPyTorch kernel, if it had one."""
+    description, groups, device = archive.description, archive.groups, resolve_device(device)
+    for kind, saved in (
+        ("trend", description["trend"]),
+        ("kernel", description["process"]["kernel"]),
+    ):
+        if saved == CODE and code[kind] is None:
+            raise InputError(
+                f"A saved file holds no code, and this emulator had its own {kind}. Load it with ct.load(path, {kind}=…)."
+            )
+    runs = Runs(groups["runs"]["inputs"], groups["runs"]["outputs"])
+    if "reduction" in groups:
+        runs.forget_scatter()
+    runs.input_names, runs.output_names = description["inputs"], description["outputs"]
+    process, prior = (
+        restore_process(description["process"], code["kernel"], device),
+        description["prior"],
+    )
+    assert process is not None
+    if prior != "IndependentPrior":
+        process._set(
+            "prior", JointlyRobustPrior(**prior) if isinstance(prior, dict) else ReferencePrior()
+        )
+    trend = code["trend"] if description["trend"] == CODE else description["trend"]
+    recipe = Recipe(runs, process, description["nugget"], trend, groups.get("reduction", {}))
+    parameters = {name: groups["parameters"][name] for name in description["parameters"]}
+    emulator = Emulator(recipe, parameters, description["info"], device)
+    expected = groups["code_check"]["mean"]
+    if (
+        not np.abs(emulator._check_values() - expected).max()
+        <= 1e-3 * np.ptp(expected) + 1e-8 * np.abs(expected).max()
+    ):
+        raise InputError(
+            "The trend or kernel given to load is not the one that this emulator was fitted with. Pass the original."
+        )
+    return emulator

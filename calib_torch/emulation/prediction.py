@@ -1,0 +1,118 @@
+"""An emulator's predictions, and its leave-one-out check."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..arrays import CHUNK, slices, to_numpy
+from ..limits import require_memory
+from ..randomness import Random
+from ..results.predictive import JointPredictive, Predictive, covariance_root
+from .surface import Surface
+
+__all__ = ["EmulatorPrediction", "LeaveOneOut"]
+
+
+class EmulatorPrediction(JointPredictive):
+    """Student-t predictions at x (m, p), of shape (m,) for a scalar output and else (m, k)."""
+
+    def __init__(self, surface: Surface, x: Tensor, masked: np.ndarray, scalar: bool) -> None:
+        self._surface, self._x, self._masked = surface, x, masked
+        self._shape = (len(x),) if scalar else (len(x), len(masked))
+        self._freedom = surface.design.freedom
+        require_memory(
+            24.0 * len(x) * len(masked),
+            f"A prediction of {len(masked):,} outputs at {len(x):,} points",
+            "Ask for fewer points, or for some outputs.",
+        )
+
+    @cached_property
+    def mean(self) -> np.ndarray:
+        return np.concatenate(
+            [self._table(Surface.mean, x).mean(0) for x in self._pieces()]
+        ).reshape(self._shape)
+
+    def _components(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for x in self._pieces():
+            yield self._table(Surface.mean, x), np.sqrt(self._table(Surface.squared_scale, x))
+
+    def _pieces(self) -> tuple[Tensor, ...]:
+        surface = self._surface
+        width = max(len(surface.design.x), surface.draws * len(self._masked))
+        return self._x.split(max(1, 8 * CHUNK // width))
+
+    @torch.no_grad()
+    def _table(self, moment: Callable[[Surface, Tensor], Tensor], x: Tensor) -> np.ndarray:
+        """A moment for each value of the parameters, (S, m·k)."""
+        surface, outputs = self._surface, len(self._masked)
+        table = np.empty((surface.draws, len(x), outputs))
+        for index in range(surface.draws):
+            one = surface.draw(index)
+            for part in slices(outputs, CHUNK // len(surface.design.x)):
+                table[index, :, part] = to_numpy(moment(one.outputs(part), x)[0])
+        table[..., self._masked] = np.nan
+        return table.reshape(surface.draws, -1)
+
+    @torch.no_grad()
+    def _paths(self, size: int, seed: int) -> np.ndarray:
+        x, random = self._x, Random(seed, self._x.device)
+        picks = random.permutation(max(size, self._surface.draws))[:size] % self._surface.draws
+        paths = x.new_empty(size, len(x), len(self._masked))
+        for index in picks.unique().tolist():
+            surface, number = self._surface.draw(index), int((picks == index).sum())
+            error = x.new_zeros(number, *paths.shape[1:])
+            for kriging, root in surface.errors():
+                white = random.normal(number, len(x), len(root))
+                error += (
+                    white
+                    if kriging is None
+                    else covariance_root(kriging.correlation(x, x))[0] @ white
+                ) @ root
+            half = self._freedom / 2
+            paths[picks == index] = (
+                surface.mean(x)
+                + error * (half / random.gamma(x.new_full((number, 1, 1), half))).sqrt()
+            )
+        return np.where(self._masked, np.nan, to_numpy(paths)).reshape(size, *self._shape)
+
+
+class LeaveOneOut(Predictive):
+    """Each distinct run as the others predict it. `observed` are the runs' own outputs."""
+
+    def __init__(self, surface: Surface, scalar: bool) -> None:
+        require_memory(
+            48.0 * surface.draws * surface.columns.y.numel(),
+            "This leave-one-out check",
+            "Ask for some outputs.",
+        )
+        with torch.no_grad():
+            pairs = [surface.draw(index).leave_one_out() for index in range(surface.draws)]
+        self._centre, squared = (to_numpy(torch.cat(column)) for column in zip(*pairs, strict=True))
+        self._scale, self._freedom = np.sqrt(squared), surface.design.freedom - 1
+        self.observed = to_numpy(surface.columns.y[:, 0] if scalar else surface.columns.y)
+
+    @cached_property
+    def mean(self) -> np.ndarray:
+        return self._centre.mean(0).reshape(self.observed.shape)
+
+    @property
+    def standardised(self) -> np.ndarray:
+        """(observed − mean)/sd, which is near standard normal if the emulator is honest."""
+        return np.divide(
+            self.observed - self.mean, self.sd, out=np.zeros_like(self.sd), where=self.sd > 0
+        )
+
+    def score(
+        self, truth: object = None, level: float = 0.95, method: str = "mixture"
+    ) -> dict[str, float]:
+        """The scores against the runs' own outputs."""
+        return super().score(self.observed if truth is None else truth, level, method)
+
+    def _components(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        yield (
+            self._centre.reshape(len(self._centre), -1),
+            self._scale.reshape(len(self._centre), -1),
+        )

@@ -1,0 +1,168 @@
+"""One Gaussian process over a design, shared by some columns of outputs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..arrays import CHUNK, as_tensor, slices
+from ..errors import InputError
+from ..model.discrepancy import GaSP
+from ..model.field import Field
+from ..model.trend import Trend, trend_matrix
+from ..priors.space import Parameter, ParameterSpace, Values
+from ..solvers.base import Factor
+from ..solvers.regression import TrendBasis, regress
+from .runs import Runs
+
+__all__ = ["Columns", "Design", "Kriging"]
+
+
+@dataclass
+class Columns:
+    """Outputs y (n, k) at the distinct inputs, and their `scatter` (k,) among repeated runs."""
+
+    y: Tensor
+    scatter: Tensor
+
+    def __getitem__(self, index: slice | Tensor) -> "Columns":
+        return Columns(self.y[:, index], self.scatter[index])
+
+    def pieces(self, batch: int = 1) -> list["Columns"]:
+        """Runs of columns that are small enough to solve for `batch` parameter values at once."""
+        return [self[part] for part in slices(len(self.scatter), CHUNK // (batch * len(self.y)))]
+
+
+class Design:
+    """The inputs with their trend, kernel and prior. An output's covariance is σ²(R + ηD).
+
+    `nugget` is True to estimate η, or its value. Repeated runs inform on it only if they differ.
+    """
+
+    def __init__(
+        self, runs: Runs, process: GaSP, nugget: bool | float, trend: Trend, device: torch.device
+    ) -> None:
+        self.x = x = as_tensor(runs.x, device)
+        self._trend = trend
+        self._trend_inputs = (
+            slice(None) if callable(trend) else np.flatnonzero(~runs.constant_inputs).tolist()
+        )
+        replicated = bool(nugget) and runs.scatter.any()
+        self.noise = as_tensor(1 / runs.counts if replicated else np.ones(len(x)), device)
+        self.repeats = int(runs.counts.sum()) - len(x) if replicated else 0
+        matrix = trend_matrix(trend, x[:, self._trend_inputs])
+        if len(x) < matrix.shape[1] + 3:
+            raise InputError(
+                f"Too few runs: {len(x)} distinct ones succeeded, and this trend needs {matrix.shape[1] + 3} or more."
+            )
+        self.basis = TrendBasis(matrix)
+        self.freedom = len(x) + self.repeats - self.basis.size
+        self.field = field = Field(process, x, len(x))
+        field.dense.require_memory()
+        setting = field.nugget_setting if nugget is True else float(nugget)
+        parameter = Parameter("nugget", setting, centre=-7.0, scale=3.0)
+        self.parameters = [*field.parameters, parameter]
+        self.space = ParameterSpace(self.parameters, device)
+        self._prior = field.bind_prior(
+            parameter if nugget else None,
+            noise=self.noise,
+            trend=matrix,
+            repeats=self.repeats,
+            emulator=True,
+        )
+        # The rounding error of a factorisation. With it on the diagonal, any range can be tried.
+        self.jitter = len(x) * torch.finfo(x.dtype).eps
+
+    def log_prior(self, values: Values) -> Tensor:
+        return torch.zeros_like(values["nugget"]) if self._prior is None else self._prior(values)
+
+    def trend_rows(self, x: Tensor) -> Tensor:
+        """The orthonormal trend basis at x (..., m, p)."""
+        matrix = trend_matrix(self._trend, x.flatten(0, -2)[:, self._trend_inputs])
+        return self.basis.extend(matrix).unflatten(0, x.shape[:-1])
+
+    def unexplained(self, columns: Columns) -> Tensor:
+        """Which outputs (k,) the trend does not fit exactly. The others say nothing of the kernel."""
+        q, flags = self.basis.orthonormal, []
+        for part in columns.pieces():
+            residual = (part.y - q @ (q.T @ part.y)).abs().amax(0)
+            flags.append(
+                (residual > 1e-13 * part.y.abs().amax(0)) | (part.scatter * self.repeats > 0)
+            )
+        return torch.cat(flags)
+
+
+class Kriging:
+    """The process at a batch of S `values` of its kernel parameters and nugget.
+
+    New points are (m, p), or (B, m, p) where B or S is 1 or they are equal.
+    """
+
+    def __init__(self, design: Design, values: Values) -> None:
+        self.design, self.values = design, values
+        self._rows, self._nugget = design.field.rows(values), values["nugget"][:, None]
+        diagonal = self._nugget * design.noise + design.jitter
+        self.factor: Factor = design.field.dense.factor(self._rows, diagonal)[0]
+        self._trend = regress(
+            self.factor, design.basis, design.x.new_zeros(len(self._rows), len(design.x), 0)
+        )
+
+    def fit(self, columns: Columns) -> tuple[Tensor, Tensor, Tensor]:
+        """The trend's coefficients (S, q, k), the weights (S, n, k) and the sums of squares (S, k)."""
+        fit = regress(self.factor, self.design.basis, columns.y.expand(len(self._rows), -1, -1))
+        squares = fit.squares + (columns.scatter / self._nugget if self.design.repeats else 0)
+        return fit.coefficients, fit.weights, squares.clamp(min=0)
+
+    def log_volume(self, profile: bool = False) -> Tensor:
+        """The log determinants (S,) in one output's likelihood."""
+        logdet = self.factor.logdet + (0 if profile else self._trend.information.logdet)
+        return (
+            logdet + self.design.repeats * self._nugget[:, 0].log()
+            if self.design.repeats
+            else logdet
+        )
+
+    def mean(self, x: Tensor, coefficients: Tensor, weights: Tensor) -> Tensor:
+        """(S, m, k)."""
+        return self.design.trend_rows(x) @ coefficients + self._cross(x).mT @ weights
+
+    def correlation(self, x1: Tensor, x2: Tensor | None = None) -> Tensor:
+        """The predictive covariance over σ², with the nugget and the trend's uncertainty.
+
+        It is (S, m1, m2), or the diagonal (S, m) when `x2` is None.
+        """
+        design, kernel = self.design, self.design.field.correlation
+        cross = self._cross(x1)
+        solved, gap = _broadcast_solve(self.factor, cross), self._trend_gap(x1, cross)
+        solved_gap = _broadcast_solve(self._trend.information, gap)
+        if x2 is None:
+            prior = kernel.variance(self._rows, x1) + self._nugget
+            return (prior - (cross * solved).sum(1) + (gap * solved_gap).sum(1)).clamp(min=0)
+        other = cross if x2 is x1 else self._cross(x2)
+        same = (x1[..., :, None, :] == x2[..., None, :, :]).all(-1)
+        prior = kernel.between(x1, x2)(self._rows) + same * (
+            self._nugget[..., None] + design.jitter
+        )
+        return prior - solved.mT @ other + solved_gap.mT @ self._trend_gap(x2, other)
+
+    def projection(self) -> Tensor:
+        """Q (S, n, n), for which the weights are Q·y."""
+        size = len(self.design.x)
+        eye = torch.eye(size, dtype=self._rows.dtype, device=self._rows.device)
+        return self.fit(Columns(eye, eye.new_zeros(size)))[1]
+
+    def _cross(self, x: Tensor) -> Tensor:
+        return self.design.field.correlation.between(self.design.x, x)(self._rows)
+
+    def _trend_gap(self, x: Tensor, cross: Tensor) -> Tensor:
+        return self.design.trend_rows(x).mT - self._trend.solved_basis.mT @ cross
+
+
+def _broadcast_solve(factor: Factor, rhs: Tensor) -> Tensor:
+    """A solve in which one matrix may serve a batch of right-hand sides, as one wide solve."""
+    if len(factor.logdet) == len(rhs):
+        return factor.solve(rhs)
+    batch, size, width = rhs.shape
+    solved = factor.solve(rhs.transpose(0, 1).reshape(1, size, batch * width))
+    return solved.reshape(size, batch, width).transpose(0, 1)

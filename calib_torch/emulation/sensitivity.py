@@ -1,0 +1,129 @@
+"""Sobol indices of a simulator or an emulator."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from ..arrays import as_range, count, number
+from ..errors import CalibrationWarning, InputError, check_choice
+from ..simulators.design import run_design
+from .emulator import Emulator
+
+__all__ = ["sobol"]
+
+_REPLICATES = 16
+_PATH_POINTS = 1500
+
+
+def sobol(
+    model: Any,
+    ranges: Mapping[str, Any] | None = None,
+    *,
+    x: Any = None,
+    outputs: Any = None,
+    size: int = 8192,
+    level: float = 0.95,
+    seed: int = 0,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """Main and total indices of independent uniform inputs, with intervals.
+
+    Several outputs give one set of indices, weighted by their variances. The intervals come from
+    independent scramblings of the Sobol points. An emulator's also hold its own uncertainty.
+
+    Args:
+        model: An `Emulator`, or a simulator, whose θ are then the inputs.
+        ranges: A (low, high) for each input. An emulator's default to those of its design.
+        x: The points at which a simulator is run. By default, the one point 0.
+        outputs: Which of an emulator's outputs to use. By default, all.
+        size: The number of base points, rounded up to a power of 2. Each takes p + 2 runs.
+        level: The intervals' probability.
+        seed: One seed gives one result.
+        progress: Whether long work shows a progress bar.
+    """
+    if not 0 < number(level, "level") < 1:
+        raise InputError(f"level={level!r} must lie between 0 and 1, such as 0.95.")
+    if isinstance(model, Emulator):
+        covered = zip(model._runs.x.min(0), model._runs.x.max(0), strict=True)
+        limits = dict(zip(model.input_names, covered, strict=True))
+        for name in ranges or {}:
+            check_choice("input", name, limits)
+    elif isinstance(ranges, Mapping) and ranges:
+        limits = {}
+    else:
+        raise InputError(f"ranges={ranges!r} must be a dict such as {{'rate': (0, 50)}}.")
+    limits |= {name: as_range(pair, f"ranges[{name!r}]") for name, pair in (ranges or {}).items()}
+    random, bounds = np.random.default_rng(count(seed, "seed", 0)), np.array(list(limits.values()))
+    each = 2 ** max(2, int(np.ceil(np.log2(count(size, "size") / _REPLICATES))))
+    points = np.stack([_pick_freeze(bounds, each, random) for _ in range(_REPLICATES)])
+    flat = points.reshape(-1, len(bounds))
+    if isinstance(model, Emulator):
+        values = model.predict(flat, outputs).mean.reshape(len(flat), -1)
+        values = values[:, ~np.isnan(values[0])]
+    else:
+        values = run_design(model, flat, x, progress=progress)
+    if not np.isfinite(values).all() or not np.ptp(values, axis=0).any():
+        raise InputError(
+            "The output is constant, or not finite everywhere in ranges, so it has no Sobol indices."
+        )
+    values = values.reshape(*points.shape[:3], -1)
+    estimate = _indices(np.concatenate(values, 1))
+    error = np.std([_indices(part) for part in values], axis=0, ddof=1) / np.sqrt(_REPLICATES)
+    below = above = stats.t.ppf((1 + level) / 2, _REPLICATES - 1) * error
+    if isinstance(model, Emulator):
+        shifts = np.quantile(
+            _path_shifts(model, outputs, bounds, random), [(1 - level) / 2, (1 + level) / 2], axis=0
+        )
+        below, above = (
+            np.hypot(below, shifts[0].clip(max=0)),
+            np.hypot(above, shifts[1].clip(min=0)),
+        )
+    table = {}
+    for index, kind in enumerate(["main", "total"]):
+        columns = {
+            kind: estimate,
+            f"{kind}_lower": estimate - below,
+            f"{kind}_upper": estimate + above,
+        }
+        table |= {name: column[index].clip(0, 1) for name, column in columns.items()}
+    return pd.DataFrame(table, pd.Index(list(limits), name="input"))
+
+
+def _pick_freeze(bounds: np.ndarray, size: int, random: np.random.Generator) -> np.ndarray:
+    """A, B, and A with each column in turn taken from B: (p + 2, size, p)."""
+    inputs = len(bounds)
+    a, b = np.hsplit(stats.qmc.Sobol(2 * inputs, seed=random).random(size), 2)
+    unit = np.concatenate([[a, b], np.where(np.eye(inputs, dtype=bool)[:, None], b, a)])
+    return bounds[:, 0] + (bounds[:, 1] - bounds[:, 0]) * unit
+
+
+def _indices(values: np.ndarray) -> np.ndarray:
+    """Saltelli's main and Jansen's total indices (2, p), from outputs (p + 2, size, k).
+
+    SciPy's function gives one output's at a time, and these pool the outputs' variances.
+    """
+    values = values - values[:2].mean((0, 1))
+    change = values[2:] - values[0]
+    parts = [(values[1] * change).mean((1, 2)), np.square(change).mean((1, 2)) / 2]
+    return np.stack(parts) / np.square(values[:2]).mean()
+
+
+def _path_shifts(
+    emulator: Emulator, outputs: Any, bounds: np.ndarray, random: np.random.Generator
+) -> np.ndarray:
+    """How far the indices of sample paths lie from those of the mean, on one small design."""
+    points = _pick_freeze(
+        bounds, 2 ** max(3, int(np.log2(_PATH_POINTS / (len(bounds) + 2)))), random
+    )
+    if outputs is None:
+        usable = np.flatnonzero(~emulator._runs.masked)
+        outputs = usable[:: 1 + len(usable) // 50]
+    with warnings.catch_warnings(action="ignore", category=CalibrationWarning):  # said once already
+        prediction = emulator.predict(points.reshape(-1, len(bounds)), outputs)
+    paths = [prediction.mean, *prediction.sample(200, int(random.integers(2**31)))]
+    indices = np.array([_indices(path.reshape(*points.shape[:2], -1)) for path in paths])
+    return indices[1:] - indices[0]

@@ -1,0 +1,101 @@
+"""Reducing images to a few hundred measurements."""
+
+import heapq
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays import count, number
+from ..errors import InputError
+from .image import Image, check_same_grid
+
+__all__ = ["Sample", "quadtree", "uniform"]
+
+
+class Sample(NamedTuple):
+    """What a `Source` takes: positions x (n, 2) in metres, velocities y in m/yr, and weights."""
+
+    x: np.ndarray
+    y: np.ndarray
+    weights: np.ndarray
+
+
+def uniform(images: Image | Sequence[Image], size: int, seed: int = 0) -> Any:
+    """A `Sample` of `size` random pixels. A list of images gives a list of aligned samples."""
+    group = _as_list(images)
+    rows, columns = np.nonzero(np.all([image.valid for image in group], 0))
+    if count(size, "size") > len(rows):
+        raise InputError(
+            f"size={size} is more than the {len(rows)} pixels that are valid in every image."
+        )
+    picks = np.sort(
+        np.random.default_rng(count(seed, "seed", 0)).choice(len(rows), int(size), replace=False)
+    )
+    rows, columns = rows[picks], columns[picks]
+    samples = [
+        Sample(
+            np.stack([i.east[columns], i.north[rows]], 1),
+            i.values[rows, columns],
+            np.ones(len(rows)),
+        )
+        for i in group
+    ]
+    return samples[0] if isinstance(images, Image) else samples
+
+
+def quadtree(
+    images: Image | Sequence[Image], boxes: int = 400, threshold: float = 0.0, smallest: int = 4
+) -> Any:
+    """A `Sample` of box means, at the boxes' centroids, weighted by their pixel counts.
+
+    The box with the largest sum of squares about its mean is quartered, until there are `boxes`.
+    A box stays whole if its standard deviation is at most `threshold` (m/yr), or if its quarters
+    would be under `smallest` pixels wide. Weights are the counts over their mean.
+
+    A list of images shares one tree over the pixels valid in all, and gives aligned samples.
+    """
+    group = _as_list(images)
+    boxes, smallest = count(boxes, "boxes"), count(smallest, "smallest")
+    threshold = number(threshold, "threshold", 0, or_equal=True)
+    values = np.stack([image.values for image in group])
+    valid = ~np.isnan(values).any(0)
+    if not valid.any():
+        raise InputError("No pixel is valid in every image. Pass them one at a time.")
+    heap: list[tuple[float, tuple[int, int, int, int]]] = []
+
+    def add(top: int, bottom: int, left: int, right: int) -> None:
+        inside = values[:, top:bottom, left:right][:, valid[top:bottom, left:right]]
+        if inside.size:
+            variance = inside.var(1).max()
+            divisible = min(bottom - top, right - left) >= 2 * smallest and variance > threshold**2
+            heapq.heappush(
+                heap, (-variance * inside.shape[1] * divisible, (top, bottom, left, right))
+            )
+
+    add(0, valid.shape[0], 0, valid.shape[1])
+    while len(heap) + 3 <= boxes and heap[0][0] < 0:
+        top, bottom, left, right = heapq.heappop(heap)[1]
+        for rows in ((top, (top + bottom) // 2), ((top + bottom) // 2, bottom)):
+            add(*rows, left, (left + right) // 2)
+            add(*rows, (left + right) // 2, right)
+
+    labels = np.zeros(valid.shape, dtype=int)
+    for label, (top, bottom, left, right) in enumerate(sorted(box for _, box in heap)):
+        labels[top:bottom, left:right] = label
+    (north, east), labels = np.nonzero(valid), labels[valid]
+    counts = np.bincount(labels)
+    samples = []
+    for image in group:
+        x1, x2, y = (
+            np.bincount(labels, v) / counts
+            for v in (image.east[east], image.north[north], image.values[valid])
+        )
+        samples.append(Sample(np.stack([x1, x2], 1), y, counts / counts.mean()))
+    return samples[0] if isinstance(images, Image) else samples
+
+
+def _as_list(images: Image | Sequence[Image]) -> list[Image]:
+    group = [images] if isinstance(images, Image) else list(images)
+    check_same_grid(group)
+    return group

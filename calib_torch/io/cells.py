@@ -1,0 +1,186 @@
+"""Numbers and dates as people write them in the cells of a table."""
+
+import re
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError
+
+__all__ = [
+    "Place",
+    "decimal_marks",
+    "is_missing",
+    "is_value",
+    "looks_like_date",
+    "to_dates",
+    "to_numbers",
+]
+
+# Says where a column's cell is, given its index.
+Place = Callable[[int], str]
+
+_MISSING = {
+    "",
+    "na",
+    "n/a",
+    "n.a.",
+    "nan",
+    "-nan",
+    "null",
+    "none",
+    "<na>",
+    "nat",
+    "missing",
+    "-",
+    "--",
+    ".",
+    "?",
+    "#n/a",
+    "#na",
+    "#div/0!",
+    "#value!",
+    "#num!",
+    "#ref!",
+}
+_PLAIN = {
+    0x2212: "-",
+    0x2013: "-",
+    0x2014: "-",
+    0xA0: " ",
+    0x202F: " ",
+    0x2009: " ",
+    0x2019: "'",
+    0x200B: None,
+}
+_PLAIN |= {code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)}  # full-width forms
+_EXPONENT = r"(?:[eEdD][+-]?\d+)?"
+_NUMBER = {
+    mark: re.compile(
+        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+)(?:[{mark}]\d+)?|[{mark}]\d+|\d+\.){_EXPONENT}|[+-]?inf(?:inity)?",
+        re.ASCII | re.IGNORECASE,
+    )
+    for mark, group in (".,", ",.")
+}
+_DAY_OR_MONTH_FIRST = re.compile(r"(\d{1,2})([/.-])(\d{1,2})\2(\d{4}|\d{2})(?=$|[ T,])", re.ASCII)
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_OTHER_DATE = re.compile(
+    rf"\d{{4}}([/.-])\d{{1,2}}\1\d{{1,2}}(?=$|[ T])|\d{{1,2}}[ -]{_MONTH}[ ,-]+\d{{2}}|{_MONTH} \d{{1,2}},? \d{{4}}",
+    re.IGNORECASE,
+)
+
+
+def _tidy(cell: str) -> str:
+    """Without typographic characters, and the marks by which spreadsheets keep a cell as text."""
+    cell = cell if cell.isascii() else cell.translate(_PLAIN).strip()
+    return cell[2:-1] if cell.startswith('="') else cell.removeprefix("'")
+
+
+def is_missing(cell: str) -> bool:
+    return _tidy(cell).lower() in _MISSING
+
+
+def looks_like_date(cell: str) -> bool:
+    return bool(_DAY_OR_MONTH_FIRST.match(cell) or _OTHER_DATE.match(cell))
+
+
+def is_value(cell: str) -> bool:
+    """Whether a cell is a date, or a number under either decimal mark."""
+    cell = _tidy(cell)
+    return any(pattern.fullmatch(cell) for pattern in _NUMBER.values()) or looks_like_date(cell)
+
+
+def decimal_marks(cells: Iterable[str]) -> set[str]:
+    """The decimal marks that some cell proves. "1,234" proves neither, and "0,5" a comma."""
+    marks = set()
+    for cell in map(_tidy, cells):
+        if len(fits := [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell)]) == 1:
+            marks.add(fits[0])
+    return marks
+
+
+def to_numbers(
+    cells: Sequence[str], decimal: str | None, elsewhere: set[str], doubt_points: bool, place: Place
+) -> np.ndarray:
+    """A column as floats, with NaN where a value is missing.
+
+    The mark is `decimal`, or the one that the column proves, or the one proved `elsewhere` in the
+    file. Failing those, "1,234" is refused, and so is "1.234" if there is reason to `doubt_points`.
+    """
+    if decimal == "." or (
+        decimal is None and "," not in elsewhere and ("." in elsewhere or not doubt_points)
+    ):
+        try:
+            if not any("_" in cell for cell in cells):
+                return np.array([float(cell or "nan") for cell in cells])
+        except ValueError:
+            pass
+    tidy = ["" if cell.lower() in _MISSING else cell for cell in map(_tidy, cells)]
+    if decimal is None:
+        marks = decimal_marks(tidy) or (elsewhere if len(elsewhere) == 1 else set())
+        doubtful = ",." if doubt_points or elsewhere else ","
+        unclear = next(
+            (
+                i
+                for i, cell in enumerate(tidy)
+                if is_value(cell) and any(m in cell for m in doubtful)
+            ),
+            None,
+        )
+        if not marks and unclear is not None:
+            raise InputError(
+                f"{place(unclear)}: {cells[unclear]!r} could be a decimal or have a thousands separator. Set decimal to '.' or ','."
+            )
+        decimal = max(marks or ".", key=lambda mark: sum(mark in cell for cell in tidy))
+    table = str.maketrans(
+        {",": None, ".": None, " ": None, "'": None, "d": "e", "D": "e", decimal: "."}
+    )
+    numbers = np.full(len(tidy), np.nan)
+    for index, cell in enumerate(tidy):
+        if cell and not _NUMBER[decimal].fullmatch(cell):
+            reason = f" with the decimal mark {decimal!r}" if is_value(cell) else ""
+            raise InputError(
+                f"{place(index)}: {cells[index]!r} is not a number{reason}. Correct the cell, or list it under missing."
+            )
+        if cell:
+            numbers[index] = float(cell.translate(table))
+    return numbers
+
+
+def to_dates(cells: Sequence[str], day_first: bool | None, place: Place) -> pd.Series:
+    """A column as times in UTC. A time without a zone is taken as it stands."""
+    tidy = ["" if is_missing(cell) else _tidy(cell) for cell in cells]
+    matches = {
+        index: match
+        for index, cell in enumerate(tidy)
+        if (match := _DAY_OR_MONTH_FIRST.match(cell))
+    }
+    if matches and day_first is None:
+        proofs = {int(m[1]) > 12 for m in matches.values() if max(int(m[1]), int(m[3])) > 12}
+        unclear = next((i for i, m in matches.items() if int(m[1]) != int(m[3])), None)
+        if len(proofs) != 1 and unclear is not None:
+            raise InputError(
+                f"{place(unclear)}: {cells[unclear]!r} could have the day or the month first. Set day_first to true or false."
+            )
+        day_first = True in proofs
+    for index, match in matches.items():
+        day, month = (match[1], match[3]) if day_first else (match[3], match[1])
+        year = match[4] if len(match[4]) == 4 else ("19" if match[4] >= "69" else "20") + match[4]
+        tidy[index] = (
+            f"{year}-{month:0>2}-{day:0>2}{tidy[index][match.end() :]}" if int(month) <= 12 else "?"
+        )
+    text = pd.Series(tidy, dtype=object)
+    dates = pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce").dt.as_unit("us")
+    for index in np.flatnonzero(dates.isna() & (text != "")):
+        found = (
+            pd.to_datetime(tidy[index], utc=True, errors="coerce")
+            if looks_like_date(tidy[index])
+            else pd.NaT
+        )
+        if pd.isna(found):
+            raise InputError(
+                f"{place(index)}: {cells[index]!r} is not a date. Write it as YYYY-MM-DD."
+            )
+        dates.iloc[index] = found
+    return dates

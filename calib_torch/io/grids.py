@@ -1,0 +1,192 @@
+"""Text tables and workbooks as numbered rows of cells, before any cell has a meaning."""
+
+import csv
+import datetime
+import re
+import warnings
+import zipfile
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError, check_choice
+from ..limits import require_memory
+from .cells import is_value
+from .text import decode
+
+__all__ = ["Grid", "Row", "read_text_grid", "read_workbook_grid"]
+
+# A line's number in the file, from 1, and its cells without their surrounding spaces.
+Row = tuple[int, list[str]]
+
+_COMMENT = re.compile(r"""\s*"?(?:#(?!N/?A|DIV/0|VALUE!|NUM!|REF!)|%|//|!)[#%]*""")
+_WORD = re.compile(r'"((?:[^"]|"")*)"|(\S+)')
+_SMALLER = "Keep only the rows and columns that you need, or save the table as Parquet."
+
+
+@dataclass
+class Grid:
+    """`rows` that are not blank, and `comments`, which may hold the header."""
+
+    rows: list[Row]
+    comments: list[Row] = field(default_factory=list)
+    delimiter: str | None = None
+
+
+def read_text_grid(
+    path: Path, delimiter: str | None, encoding: str | None, skip_rows: int, expected: Sequence[str]
+) -> Grid:
+    require_memory(30.0 * path.stat().st_size, f"Reading {path}", _SMALLER)
+    lines = list(enumerate(decode(path, encoding, expected).split("\n"), 1))[skip_rows:]
+    lines = [(number, line) for number, line in lines if line.strip()]
+    if lines and (declared := re.fullmatch(r'"?sep=(.)"?[,;\s]*', lines[0][1], re.IGNORECASE)):
+        delimiter, lines = delimiter or declared[1], lines[1:]
+    comments = [
+        (number, line[mark.end() :])
+        for number, line in lines[:1000]
+        if (mark := _COMMENT.match(line))
+    ]
+    lines = [
+        (n, line if '"' in line or "#" not in line else re.sub(r"\s+#\s.*", "", line))
+        for n, line in lines
+        if not _COMMENT.match(line)
+    ]
+    delimiter = {"tab": "\t", "\\t": "\t", "whitespace": " ", "space": " "}.get(
+        delimiter or "", delimiter
+    )
+    if delimiter is None:
+        delimiter = _find_delimiter(lines[:: 1 + len(lines) // 200])
+    elif len(delimiter) != 1:
+        raise InputError(f"delimiter={delimiter!r} must be one character, 'tab' or 'whitespace'.")
+    try:
+        headings = [row for line in comments for row in _split([line], delimiter)]
+        rows = [row for row in _split(lines, delimiter) if any(row[1])]
+    except csv.Error as error:
+        raise InputError(
+            f"{path} cannot be split into cells ({error}). Check for a quote that is not closed."
+        ) from None
+    for number, cells in rows if any('"' in line for _, line in lines) else ():
+        for column, cell in enumerate(cells):
+            # A stray quote swallows the rows after it, which a note on several lines does not resemble.
+            if any(sum(map(is_value, line.split(delimiter))) > 1 for line in cell.split("\n")[1:]):
+                raise InputError(
+                    f"{path}, line {number}, column {column + 1}: a quote is opened and not closed. Remove it."
+                )
+    return Grid(rows, headings, delimiter)
+
+
+def _split(lines: Sequence[tuple[int, str]], delimiter: str) -> Iterator[Row]:
+    if delimiter == " ":
+        for number, line in lines:
+            yield (
+                number,
+                [(a or b).replace('""', '"').strip() for a, b in _WORD.findall(line)]
+                if '"' in line
+                else line.split(),
+            )
+        return
+    reader, start = (
+        csv.reader((line + "\n" for _, line in lines), delimiter=delimiter, skipinitialspace=True),
+        0,
+    )
+    for cells in reader:
+        yield lines[start][0], [cell.strip() for cell in cells]
+        start = reader.line_num
+
+
+def _find_delimiter(lines: Sequence[tuple[int, str]]) -> str:
+    """The one that gives the most values. A comma comes last, as it may be the decimal mark."""
+    scores = {}
+    for delimiter in "\t;| ,":
+        rows = [
+            cells
+            for n, line in lines
+            for _, cells in _split([(n, line[:10_000])], delimiter)
+            if len(cells) > 1
+        ]
+        scores[delimiter] = sum(is_value(cell) for cells in rows for cell in cells) * (
+            2 * len(rows) >= len(lines)
+        )
+        # Spaces also split text such as "Site 1", so they beat tabs only where all is numbers.
+        if delimiter == " " and scores["\t"] and not all(map(is_value, rows[-1] if rows else [""])):
+            scores[" "] = 0
+    best = max(scores, key=lambda delimiter: scores[delimiter])
+    return (
+        best
+        if scores[best]
+        else next((d for d in ";,\t" if lines and all(d in line for _, line in lines)), "\t")
+    )
+
+
+def read_workbook_grid(path: Path, sheet: str | int | None, skip_rows: int) -> Grid:
+    import openpyxl
+
+    try:
+        with zipfile.ZipFile(path) as archive:
+            unpacked = sum(entry.file_size for entry in archive.infolist())
+        require_memory(
+            10.0 * unpacked, f"Reading {path}, which unpacks to {unpacked / 1e9:.3g} GB,", _SMALLER
+        )
+        with (
+            open(path, "rb") as file,
+            warnings.catch_warnings(action="ignore", category=UserWarning),
+        ):
+            sheets = {
+                s.title: s
+                for s in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets
+            }
+            if sheet is not None:
+                numbered = dict(enumerate(sheets, 1))
+                name = numbered.get(sheet, str(sheet)) if isinstance(sheet, int) else sheet
+                check_choice("sheet", name, sheets)
+                return Grid(_sheet_rows(path, sheets[name], skip_rows))
+            tables = {
+                name: _sheet_rows(path, s, skip_rows)
+                for name, s in sheets.items()
+                if s.sheet_state == "visible"
+            }
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"{path} is not a readable xlsx workbook ({error}). Save it again as xlsx or CSV."
+        ) from error
+    filled = [
+        name
+        for name, rows in tables.items()
+        if sum(any(map(is_value, cells)) for _, cells in rows[:200]) > 1
+    ]
+    if len(filled) > 1:
+        raise InputError(f"{path} has tables on the sheets {filled}. Choose one with sheet.")
+    return Grid(tables[filled[0]] if filled else max(tables.values(), key=len, default=[]))
+
+
+def _sheet_rows(path: Path, sheet: Any, skip_rows: int) -> list[Row]:
+    # The size that a sheet declares is often wrong, and can be the largest that Excel allows.
+    sheet.reset_dimensions()
+    rows, cells, checked = [], 0, 0
+    for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
+        if (cells := cells + len(values) + 1) > checked + 1e6:
+            require_memory(400.0 * (checked := cells), f"Reading {path}", _SMALLER)
+        texts = [_as_text(value) for value in values]
+        if (
+            number > skip_rows
+            and any(texts)
+            and not _COMMENT.match(texts[0] if len(texts[0]) > 1 else "")
+        ):
+            rows.append((number, texts))
+    return rows
+
+
+def _as_text(value: Any) -> str:
+    if isinstance(value, float):
+        # With an exponent, the point cannot be mistaken for a thousands separator.
+        return repr(value) + "e0" * bool(re.fullmatch(r"-?\d{1,3}\.\d{3}", repr(value)))
+    return (
+        ""
+        if value is None
+        else value.isoformat()
+        if isinstance(value, datetime.date)
+        else str(value).strip()
+    )

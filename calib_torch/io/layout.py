@@ -1,0 +1,194 @@
+"""Finding the header and the data among the rows of a grid."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..errors import InputError, warn
+from .cells import is_missing, is_value
+from .grids import Grid, Row
+
+__all__ = ["Layout", "find_layout", "fold"]
+
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|-|%|°\w*|[kmcµμn]?(?:m|g|s|l|mol|Pa|V|A|W|Hz|K|N|J)(?:[/^][\w/^]+)?|h|min|days?|yr|deg\w*"
+)
+
+
+def fold(name: str) -> str:
+    """A name without what people vary in typing it: case, stray spaces and composed accents."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+@dataclass
+class Layout:
+    """`names` by column index, which are made up if not `has_header`, and the `rows` of data."""
+
+    names: dict[int, str]
+    has_header: bool
+    rows: list[Row]
+
+    def column(self, index: int) -> list[str]:
+        return [cells[index] if index < len(cells) else "" for _, cells in self.rows]
+
+
+def find_layout(
+    path: Path, grid: Grid, header: bool | None, expected: Sequence[str], missing: set[str]
+) -> Layout:
+    rows = grid.rows
+    if missing:
+        rows = [
+            (number, ["" if cell in missing else cell for cell in cells]) for number, cells in rows
+        ]
+    if not any(is_value(cell) for _, cells in rows for cell in cells):
+        raise InputError(f"{path} has no numbers. Check the file, and its delimiter.")
+    numeric = _numeric_columns(rows)
+    if header is None:
+        heading, start = _find_header(path, grid, rows, numeric, {fold(name) for name in expected})
+    else:
+        heading, start = (rows[0][1], 1) if header else (None, 0)
+    body = _without_notes(path, rows[start:], heading, numeric)
+    if not body:
+        raise InputError(
+            f"{path} has a header and no rows. Set header=false if its one row is data."
+        )
+    widths = Counter(len(cells) for _, cells in body)
+    width = widths.most_common(1)[0][0]
+    if (
+        heading is not None
+        and len(heading) == width - 1
+        and len(widths) == 1
+        and _are_row_names([c[0] for _, c in body])
+        and any(c[-1] for _, c in body)
+    ):
+        heading = ["", *heading]  # R's write.table gives the row names no heading
+    if heading is not None or grid.delimiter == ",":
+        _check_width(path, body, width if heading is None else len(heading), grid.delimiter)
+    if grid.delimiter == " " and (
+        short := [n for n, cells in body if len(cells) < len(heading or range(max(widths)))]
+    ):
+        warn(
+            f"{path}: {len(short)} row(s) are short (the first is line {short[0]}), and their last columns are taken as missing. Write NA for a gap elsewhere."
+        )
+
+    labels = dict(enumerate(heading or []))
+    layout = Layout({}, heading is not None, body)
+    for index in range(max(*widths, len(labels))):
+        name, cells = re.sub(r"^'(?=[=+\-@])", "", labels.get(index, "")), layout.column(index)
+        unused = (
+            not name
+            and header is not False
+            and (not any(cells) or (layout.has_header and index == 0 and _are_row_names(cells)))
+        )
+        if not unused:
+            layout.names[index] = name or f"column_{len(layout.names) + 1}"
+    return layout
+
+
+def _numeric_columns(rows: Sequence[Row]) -> list[int]:
+    """The columns that hold mostly values, judged on rows that hold any."""
+    votes: Counter[int] = Counter()
+    for _, cells in rows[:: 1 + len(rows) // 300]:
+        kinds = [1 if is_value(cell) else 0 if is_missing(cell) else -1 for cell in cells[:200]]
+        if 1 in kinds:
+            votes.update(dict(enumerate(kinds)))
+    return sorted(index for index, vote in votes.items() if vote > 0)
+
+
+def _is_text(cells: Sequence[str], index: int) -> bool:
+    return index < len(cells) and not is_value(cells[index]) and not is_missing(cells[index])
+
+
+def _find_header(
+    path: Path, grid: Grid, rows: Sequence[Row], numeric: Sequence[int], expected: set[str]
+) -> tuple[list[str] | None, int]:
+    """The header's cells, and the index of the first row of data. Rows above both are titles."""
+
+    def is_data(cells: list[str], least: int) -> bool:
+        values = sum(index < len(cells) and is_value(cells[index]) for index in numeric)
+        return values >= least and not any(_is_text(cells, index) for index in numeric)
+
+    anchor = next(
+        (i for i, (_, cells) in enumerate(rows) if is_data(cells, min(2, len(numeric)))),
+        min(1, len(rows) - 1),
+    )
+    filled = sum(map(bool, rows[anchor][1]))
+    candidates = [
+        i
+        for i in range(anchor)
+        if sum(map(bool, rows[i][1])) >= max(filled - 1, min(2, filled))
+        and not is_data(rows[i][1], 1)
+    ]
+    named = [i for i in range(anchor) if expected and expected <= set(map(fold, rows[i][1]))]
+    if len(candidates) > 1 and candidates[-2] == candidates[-1] - 1:
+        has_units = all(_UNIT.fullmatch(cell) for cell in rows[candidates[-1]][1] if cell)
+        if has_units or named[-1:] == candidates[-2:-1]:
+            if not any(map(is_value, rows[candidates[-1]][1])):
+                return rows[candidates[-2]][1], candidates[-1] + 1
+    if chosen := named or candidates:
+        number, cells = rows[chosen[-1]]
+        if not named and numeric and numeric[0] < len(cells) and is_value(cells[numeric[0]]):
+            column = next((index for index in numeric if _is_text(cells, index)), 0)
+            raise InputError(
+                f"{path}, line {number}, column {column + 1}: this row mixes numbers and text, so it could be the header or data. Set header, or skip_rows."
+            )
+        return cells, chosen[-1] + 1
+    start = next(
+        (i for i in range(anchor) if len(rows[i][1]) > 1 and is_data(rows[i][1], 1)), anchor
+    )
+    above = [cells for number, cells in grid.comments if number < rows[start][0]]
+    if above and len(above[-1]) == len(rows[anchor][1]) and not any(map(is_value, above[-1])):
+        return above[-1], start
+    if (
+        anchor
+        and sum(map(bool, rows[anchor - 1][1])) == 1
+        and grid.delimiter == ","
+        and filled == 2
+        and all(re.fullmatch(r"-?\d+", c) for _, cells in rows[anchor:] for c in cells)
+    ):
+        raise InputError(
+            f"{path}, line {rows[anchor][0]}, column 2: there is one name over two columns, so the comma could be a decimal mark. Set delimiter=';' if it is, or skip_rows."
+        )
+    return None, start
+
+
+def _without_notes(
+    path: Path, rows: Sequence[Row], heading: list[str] | None, numeric: Sequence[int]
+) -> list[Row]:
+    """The rows, without repeats of the header, or lines of words alone at the end."""
+    body = [row for row in rows if row[1] != heading]
+    end = len(body)
+    while (
+        end
+        and not any(is_value(body[end - 1][1][i]) for i in numeric if i < len(body[end - 1][1]))
+        and any(_is_text(body[end - 1][1], i) for i in numeric)
+    ):
+        end -= 1
+    if 0 < end < len(body):
+        warn(
+            f"{path}: line {body[end][0]} and any after it hold no numbers, and were skipped as notes."
+        )
+    return body[:end] if end else body
+
+
+def _check_width(path: Path, rows: Sequence[Row], width: int, delimiter: str | None) -> None:
+    for number, cells in rows:
+        if any(cells[width:]):
+            advice = {
+                ",": "If its commas are decimal marks, save the file with semicolons.",
+                " ": "Quote text that has spaces.",
+            }
+            raise InputError(
+                f"{path}, line {number}, column {width + 1}: this row has {len(cells)} cells, and the table has {width} columns. "
+                + advice.get(delimiter or "", "Give every column a name.")
+            )
+
+
+def _are_row_names(cells: Sequence[str]) -> bool:
+    """Whether a column is distinct labels, or row numbers as R and pandas write them."""
+    return len(set(cells)) == len(cells) and (
+        all(cell.isdecimal() for cell in cells) or not any(map(is_value, cells))
+    )

@@ -1,0 +1,76 @@
+"""The small examples of the papers. Each truth is a function of a NumPy array x (m, p)."""
+
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..errors import check_choice
+from ..io.tables import read_table
+from ..simulators.ode import ODE
+
+_DATA = Path(__file__).parent / "data"
+
+
+def data_path(name: str) -> Path:
+    """The path of a table that comes with the package, such as "bayarri2007.csv"."""
+    check_choice("built-in table", name, sorted(path.name for path in _DATA.glob("*.csv")))
+    return _DATA / name
+
+
+def decay(x: Tensor, theta: Tensor) -> Tensor:
+    """5·exp(−θx)."""
+    return 5 * torch.exp(-theta[0] * x[:, 0])
+
+
+def bayarri_reality(x: np.ndarray) -> np.ndarray:
+    return 3.5 * np.exp(-1.7 * x[:, 0]) + 1.5
+
+
+def sine(x: Tensor, theta: Tensor) -> Tensor:
+    """sin(θx)."""
+    return torch.sin(theta[0] * x[:, 0])
+
+
+def sine30_reality(x: np.ndarray) -> np.ndarray:
+    return np.sin(10 * np.pi * x[:, 0]) + np.sin(np.pi * x[:, 0])
+
+
+def five_sources_reality(x: np.ndarray) -> np.ndarray:
+    """Exact at the data's inputs. The true discrepancy is interpolated between them."""
+    table = read_table(data_path("five_sources.csv")).drop_duplicates("x")
+    return np.sin(np.pi / 2 * x[:, 0]) + np.interp(x[:, 0], table["x"], table["true_discrepancy"])
+
+
+def _two_reactions(t: Tensor, state: Tensor, theta: Tensor) -> Tensor:
+    first, second = 10 ** (theta - 3) * state
+    return torch.stack([-first, first - second])
+
+
+# The second of two substances in A → B → C, with rates 10^(θ − 3).
+box_coutie = ODE(_two_reactions, [100.0, 0.0], observe=1)
+
+
+def _lorenz96(t: Tensor, state: Tensor, theta: Tensor) -> Tensor:
+    return (state.roll(-1) - state.roll(2)) * state.roll(1) - state + theta[0]
+
+
+# Inputs are (state from 1 to 40, time). The system is chaotic, so the scheme is part of the model.
+lorenz96 = ODE(
+    _lorenz96,
+    read_table(data_path("lorenz96_initial.csv"))["x0"],
+    time_column=1,
+    component_column=0,
+    first_component=1,
+    method="rk4",
+    step_size=0.05,
+)
+
+
+def lorenz96_states(x: np.ndarray) -> np.ndarray:
+    return lorenz96(x, [8.0]).numpy()
+
+
+def lorenz96_reality(x: np.ndarray) -> np.ndarray:
+    return lorenz96_states(x) + 2 * x[:, 1] * np.sin(2 * np.pi * x[:, 0] / 40)

@@ -1,0 +1,199 @@
+"""The report of a calibration."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ..io.atomic import PathLike
+from ..model.source import Source
+from ..results.diagnostics import MAX_RHAT
+from ..results.fits import Fit, Posterior
+from ..results.prediction import Prediction
+from ..results.predictive import Predictive
+from .draws import plot_marginals, plot_pairs, plot_traces
+from .page import Page
+from .style import BLUE, GREY, ORANGE, literal, panels
+
+__all__ = ["add_fit", "draw_band", "opening", "verdict", "write_report"]
+
+_MOST_SOURCES, _MOST_POINTS, _MOST_PANELS = 12, 400, 12
+
+
+def write_report(fit: Fit, path: PathLike, title: str = "Calibration") -> Path:
+    """Write the HTML report of a posterior or an estimate."""
+    page = opening(fit, title, None)
+    add_fit(page, fit, {})
+    return page.write(path)
+
+
+def verdict(fit: Fit) -> str:
+    """Whether the result can be trusted, in a sentence or two."""
+    if not isinstance(fit, Posterior):
+        return (
+            "The optimiser converged."
+            if fit.converged
+            else "NOT converged: do not rely on this estimate."
+        )
+    table = fit.summary()
+    figures = (
+        f"The largest R-hat is {table['r_hat'].max():.3f} (limit {MAX_RHAT}), and the smallest effective "
+        f"sample size is {table[['ess_bulk', 'ess_tail']].to_numpy().min():,.0f} (target {fit.info['target_ess']:,})."
+    )
+    return (
+        f"Converged. {figures}"
+        if fit.converged
+        else f"NOT converged: do not rely on this result. {figures}"
+    )
+
+
+def opening(fit: Fit, title: str, scores: Mapping[str, float] | None) -> Page:
+    """A page with the verdict, the summary and the plots of the draws."""
+    page, info = Page(title), fit.info
+    page.say(verdict(fit), "good" if fit.converged else "bad")
+    for warning in info["warnings"]:
+        page.say(warning, "note")
+    page.say(
+        f"Method {info['method']}, seed {info['seed']}: {info['evaluations']:,} evaluations in {info['seconds']:.1f} s. "
+        f"Rejected: {info['rejections']['simulator']:,} where the simulator was not finite, and "
+        f"{info['rejections']['factorisation']:,} where a factorisation failed."
+    )
+    page.add("Summary", "", fit.summary())
+    if scores:
+        text = "Leave-one-out (loo) scores predict each input from the others. A higher log score is better."
+        page.add("Scores", text, pd.Series(scores, name="value").rename_axis("score").to_frame())
+    if isinstance(fit, Posterior):
+        names = list(fit.draws)
+        if len(fit.modes) > 1:
+            text = "The masses are Laplace approximations. Modes under 1e-5 of the first were not sampled."
+            page.add("Modes", text, fit.modes.iloc[:, : 5 + len(fit.theta_names)])
+        shown = names[: max(_MOST_PANELS, len(fit.theta_names))]
+        page.add(
+            "Prior and posterior",
+            "A prior that is improper, or cannot be sampled, is not drawn.",
+            plot_marginals(fit, shown),
+        )
+        if len(names) > 1:
+            page.add("Pairs", "", plot_pairs(fit, names[:6]))
+        page.add(
+            "Traces",
+            "The first four chains. They should overlap, and none should drift.",
+            plot_traces(fit, shown),
+        )
+    return page
+
+
+def draw_band(axis: Axes, x: np.ndarray, part: Predictive, colour: str, label: str) -> None:
+    """A mean and its 95% band: a curve if x rises throughout, and else a bar for each point."""
+    low, high = part.interval(0.95)
+    if len(x) > 1 and (np.diff(x) > 0).all():
+        axis.fill_between(x, low, high, color=colour, alpha=0.2, linewidth=0)
+        axis.plot(x, part.mean, color=colour, label=label)
+    else:
+        axis.vlines(x, low, high, color=colour, alpha=0.3)
+        axis.plot(x, part.mean, ".", color=colour, label=label)
+
+
+def add_fit(page: Page, fit: Fit, made: Mapping[str, Prediction]) -> None:
+    """Add the fit, the discrepancy and the biases. Predictions already `made` are used if they suit."""
+    likelihood = fit._record.likelihood
+    members = likelihood.members[:_MOST_SOURCES]
+    views = []
+    for member in members:
+        source, prediction = member.source, made.get(member.name)
+        rows = np.arange(0, len(source.y), 1 + len(source.y) // _MOST_POINTS)
+        if source.x.shape[1] > 1:
+            prediction = fit.predict(
+                source.x[rows],
+                member.name,
+                weights=1.0 if source.weights is None else source.weights[rows],
+            )
+        elif (
+            prediction is None
+            or len(prediction.x) < 2
+            or not (np.diff(prediction.x[:, 0]) > 0).all()
+        ):
+            known = np.unique(source.x[rows])
+            even = member.simulator.anywhere
+            prediction = fit.predict(
+                np.linspace(source.x.min(), source.x.max(), 200)
+                if even and len(known) > 1
+                else known,
+                member.name,
+            )
+        views.append((member.name if len(likelihood.members) > 1 else "", source, prediction, rows))
+
+    figure, axes = panels(len(views), 2, (8.0, 4.2) if len(views) == 1 else (5.1, 3.2))
+    for axis, (name, source, prediction, rows) in zip(axes, views, strict=True):
+        _draw_fit(axis, source, prediction, rows)
+        axis.set_title(literal(name))
+    axes[0].legend(frameon=False)
+    text = "Bands hold 95%. Reality is the simulator, the trend and the discrepancy together."
+    page.add(
+        "Fit",
+        text
+        + f" The first {_MOST_SOURCES} sources are shown."
+        * (len(likelihood.members) > _MOST_SOURCES),
+        figure,
+    )
+    if likelihood.discrepancy is not None:
+        page.add(
+            "Discrepancy",
+            "What the calibrated simulator and trend get wrong.",
+            _plot_term(views[:1], "discrepancy"),
+        )
+    if biased := [view for view in views if view[1].bias is not None]:
+        page.add(
+            "Measurement bias", "What each source alone gets wrong.", _plot_term(biased, "bias")
+        )
+
+
+def _draw_fit(axis: Axes, source: Source, prediction: Prediction, rows: np.ndarray) -> None:
+    output = literal(source.output_name)
+    if source.x.shape[1] > 1:
+        measured = source.y[rows]
+        axis.axline((measured[0], measured[0]), slope=1, color=GREY, linewidth=0.8)
+        axis.plot(
+            measured,
+            prediction.simulator_plus_trend.mean,
+            "x",
+            color=ORANGE,
+            markersize=4,
+            label="simulator + trend",
+        )
+        draw_band(axis, measured, prediction.observation, BLUE, "predicted measurement")
+        axis.set(xlabel=f"measured {output}", ylabel=f"predicted {output}")
+        return
+    x, step = prediction.x[:, 0], 1 + len(source.y) // 5000
+    axis.plot(
+        source.x[::step, 0],
+        source.y[::step],
+        ".",
+        color="black",
+        markersize=5 if len(source.y) < 200 else 2,
+        label="measurements",
+    )
+    draw_band(axis, x, prediction.reality, BLUE, "reality")
+    axis.plot(
+        x, prediction.simulator_plus_trend.mean, "--", color=ORANGE, label="simulator + trend"
+    )
+    axis.set(xlabel=literal(source.input_names[0]), ylabel=output)
+
+
+def _plot_term(views: list[tuple[str, Source, Prediction, np.ndarray]], term: str) -> Figure:
+    cases = [(view, column) for view in views for column in range(view[1].x.shape[1])][
+        :_MOST_PANELS
+    ]
+    figure, axes = panels(len(cases), 2, (8.0, 3.0) if len(cases) == 1 else (5.1, 2.6))
+    for axis, ((name, source, prediction, _), column) in zip(axes, cases, strict=True):
+        axis.axhline(0, color=GREY, linewidth=0.8)
+        draw_band(axis, prediction.x[:, column], getattr(prediction, term), BLUE, term)
+        axis.set(
+            xlabel=literal(source.input_names[column]),
+            ylabel=term,
+            title=literal(name) if term == "bias" else "",
+        )
+    return figure

@@ -1,0 +1,77 @@
+"""An HTML page that needs no other file. All text on it is escaped."""
+
+import base64
+import io
+import math
+import warnings
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import pandas as pd
+from matplotlib.figure import Figure
+
+from .. import __version__
+from ..io.atomic import PathLike, write_atomically
+
+__all__ = ["Page", "as_png", "format_table"]
+
+
+def as_png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    # A name in a script that the font lacks is drawn as boxes, and still stands in the tables.
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        figure.savefig(buffer, format="png", dpi=100)
+    return buffer.getvalue()
+
+
+def format_table(table: pd.DataFrame) -> pd.DataFrame:
+    """Numbers as text, with enough digits to show a row's `sd` if it has one."""
+
+    def text(value: Any, column: Any, sd: float) -> str:
+        if not isinstance(value, float):
+            return "" if value is None else str(value)
+        if math.isnan(value):
+            return ""
+        if (
+            column == "r_hat"
+            or str(column).startswith("ess")
+            or (abs(value) >= 1e4 and not sd and abs(value) < 1e9)
+        ):
+            return f"{value:.{3 * (column == 'r_hat')}f}"
+        extra = math.log10(abs(value) / sd) if sd > 0 and 0 < abs(value) < math.inf else 0
+        return f"{value:.{min(15, max(4, 2 + math.ceil(extra)))}g}"
+
+    rows = table.astype(object).to_dict("records")
+    cells = [
+        [text(value, column, row.get("sd", 0.0)) for column, value in row.items()] for row in rows
+    ]
+    return pd.DataFrame(cells, table.index, table.columns)
+
+
+class Page:
+    def __init__(self, title: str) -> None:
+        self._title = title
+        self._blocks: list[dict[str, Any]] = []
+
+    def say(self, text: str, tone: str = "") -> None:
+        """Add a paragraph. The tone "good", "bad" or "note" sets it off in colour."""
+        self._blocks.append({"text": text, "tone": tone})
+
+    def add(self, heading: str, text: str, content: pd.DataFrame | Figure) -> None:
+        """Add a section with a table or a figure."""
+        block: dict[str, Any] = {"heading": heading, "text": text}
+        if isinstance(content, Figure):
+            block["image"] = base64.b64encode(as_png(content)).decode()
+        else:
+            table = format_table(content)
+            table = table.reset_index(allow_duplicates=True) if table.index.name else table
+            block["rows"] = [list(table.columns), *table.to_numpy().tolist()]
+        self._blocks.append(block)
+
+    def write(self, path: PathLike) -> Path:
+        source = (Path(__file__).parent / "page.html").read_text(encoding="utf-8")
+        template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
+        return write_atomically(
+            path, template.render(title=self._title, blocks=self._blocks, version=__version__)
+        )

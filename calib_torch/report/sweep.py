@@ -1,0 +1,88 @@
+"""The report that compares the runs of a sweep."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from .page import Page
+from .style import BLUE, ORANGE, literal, panels
+
+__all__ = ["plot_sweep", "sweep_page"]
+
+_SCORES = ("loo_log_score", "simulator_rmse", "reality_rmse", "held_out_rmse")
+
+
+def plot_sweep(table: pd.DataFrame, swept: Sequence[str], theta: Sequence[str]) -> Figure:
+    """Each θ and some scores, for each run."""
+    scores = [name for name in _SCORES[:2] if name in table]
+    labels = [literal(", ".join(map(str, row))) for row in table[list(swept)].to_numpy()]
+    width = float(np.clip(2 + 0.6 * len(table), 6, 10.5))
+    figure, axes = panels(len(theta) + len(scores), 1, (width, 2.3))
+    places = np.arange(len(table))
+    for axis, name in zip(axes, theta, strict=False):
+        if f"{name}.50%" in table:
+            axis.vlines(
+                places, table[f"{name}.2.5%"], table[f"{name}.97.5%"], color=BLUE, linewidth=1
+            )
+            axis.vlines(places, table[f"{name}.25%"], table[f"{name}.75%"], color=BLUE, linewidth=5)
+            axis.plot(
+                places,
+                table[f"{name}.50%"],
+                "o",
+                color=BLUE,
+                markerfacecolor="white",
+                label="median, 50% and 95%",
+            )
+        if f"{name}.estimate" in table:
+            axis.plot(places, table[f"{name}.estimate"], "s", color=BLUE, label="estimate")
+        if f"{name}.least_squares" in table:
+            axis.plot(
+                places, table[f"{name}.least_squares"], "--", color=ORANGE, label="least squares"
+            )
+        axis.set_ylabel(literal(name))
+    for axis, name in zip(axes[len(theta) :], scores, strict=True):
+        axis.plot(places, table[name], "o", color=BLUE)
+        axis.set_ylabel(name)
+    for axis in axes:
+        axis.set_xlim(-0.5, len(table) - 0.5)
+        axis.set_xticks(places, [""] * len(table))
+    slanted = (
+        {"rotation": 35, "ha": "right"} if max(map(len, labels)) * len(labels) > 10 * width else {}
+    )
+    axes[-1].set_xticks(places, labels, **slanted)
+    axes[-1].set_xlabel(", ".join(map(literal, swept)))
+    axes[0].legend(frameon=False)
+    return figure
+
+
+def sweep_page(table: pd.DataFrame, swept: Sequence[str], theta: Sequence[str]) -> Page:
+    page, troubled = Page("Sweep"), table[table["status"] != "ok"]
+    page.say(
+        f"{len(table) - len(troubled)} of {len(table)} runs finished and converged.",
+        "bad" if len(troubled) else "good",
+    )
+    for row in troubled.fillna("").to_dict("records"):
+        page.say(
+            f"{', '.join(f'{key}={row[key]}' for key in swept) or row['run']}: {row['status']}. {row['message']}",
+            "note",
+        )
+    if theta:
+        page.add(
+            "Comparison",
+            "A higher leave-one-out log score is better. A gap is a run that failed.",
+            plot_sweep(table, swept, theta),
+        )
+    columns = [
+        *swept,
+        "status",
+        *(f"{name}.{kind}" for name in theta for kind in ("2.5%", "50%", "97.5%", "estimate")),
+    ]
+    columns += [*_SCORES, "r_hat", "ess", "seconds", "run"]
+    page.add(
+        "Runs",
+        "sweep.csv has every column, and each run's folder has its own report.",
+        table[[c for c in columns if c in table]],
+    )
+    return page

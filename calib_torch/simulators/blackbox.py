@@ -1,0 +1,77 @@
+"""Simulators without gradients, which run one θ at a time: NumPy functions and programs."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import joblib
+import numpy as np
+from torch import Tensor
+
+from ..arrays import as_array, as_tensor, count, to_numpy
+from ..errors import InputError
+from .base import Simulator, as_output, failure
+
+__all__ = ["BlackBox", "OneAtATime"]
+
+
+class OneAtATime(Simulator):
+    """Each distinct θ of a batch is run once, on up to `workers` workers."""
+
+    # Calls are taken to be dear, since timing them would make a seed's result depend on the clock.
+    operations = 1e9
+    _prefer = "processes"
+
+    def __init__(self, workers: int) -> None:
+        self.workers = count(workers, "workers")
+        self.calls = 0
+
+    @abstractmethod
+    def run(self, x: np.ndarray, theta: np.ndarray) -> Any:
+        """The output for one θ."""
+
+    def each(
+        self, jobs: Sequence[tuple[np.ndarray, np.ndarray]]
+    ) -> Iterator[tuple[int, np.ndarray]]:
+        """The place among `jobs`, each an (x, θ), and the output of each run as it finishes."""
+        parallel = joblib.Parallel(
+            self.workers if len(jobs) > 1 else 1,
+            prefer=self._prefer,
+            return_as="generator_unordered",
+        )
+        for index, output in parallel(
+            joblib.delayed(self._guarded)(*job, i) for i, job in enumerate(jobs)
+        ):
+            self.calls += 1
+            yield index, output
+
+    def batch(self, x: Tensor, theta: Tensor) -> Tensor:
+        distinct, places = np.unique(to_numpy(theta), axis=0, return_inverse=True)
+        outputs, points = x.new_empty(len(distinct), len(x)), to_numpy(x)
+        for index, output in self.each([(points, row) for row in distinct]):
+            outputs[index] = as_output(output, len(x), x.device)
+        return outputs[as_tensor(places.ravel(), x.device).long()]
+
+    def _guarded(self, x: np.ndarray, theta: np.ndarray, index: int) -> tuple[int, np.ndarray]:
+        try:
+            with np.errstate(all="ignore"):  # NaN is counted and reported as a rejection
+                output = self.run(x.copy(), theta.copy())
+        except Exception as error:
+            raise failure(error, theta) from error
+        return index, as_array(output, "The simulator's output")
+
+
+class BlackBox(OneAtATime):
+    """A NumPy `function(x, theta)`, with x (n, p_x) and theta (p_θ,), which returns (n,).
+
+    With `workers` above 1, calls run in that many processes. `calls` counts them.
+    """
+
+    def __init__(self, function: Callable[[np.ndarray, np.ndarray], Any], workers: int = 1) -> None:
+        if not callable(function):
+            raise InputError(f"function={function!r} must be a function of (x, theta).")
+        super().__init__(workers)
+        self.function = function
+
+    def run(self, x: np.ndarray, theta: np.ndarray) -> Any:
+        return self.function(x, theta)

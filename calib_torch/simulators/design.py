@@ -1,0 +1,134 @@
+"""Space-filling designs, and running a simulator on one."""
+
+import hashlib
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from ..arrays import as_inputs, as_range, as_tensor, count, to_numpy
+from ..errors import InputError, warn
+from ..io.atomic import PathLike
+from ..io.journal import Journal
+from ..limits import require_memory
+from ..progress import progress_bar
+from .base import Simulator, as_output
+from .blackbox import OneAtATime
+from .function import as_simulator
+
+__all__ = ["latin_hypercube", "run_design"]
+
+
+def latin_hypercube(ranges: Mapping[str, Any], size: int, seed: int = 0) -> pd.DataFrame:
+    """A maximin Latin hypercube: `size` rows, with a column for each (low, high) in `ranges`.
+
+    Each column has one value in each of `size` equal intervals. Values are then swapped within
+    columns to push the closest rows apart, by the criterion of Morris and Mitchell (1995).
+    """
+    if not isinstance(ranges, Mapping) or not ranges:
+        raise InputError(f"ranges={ranges!r} must be a dict such as {{'rate': (0, 50)}}.")
+    low, high = np.array([as_range(pair, f"ranges[{name!r}]") for name, pair in ranges.items()]).T
+    size, inputs = count(size, "size", 2), len(ranges)
+    require_memory(32.0 * size**2, f"A maximin design of {size:,} runs", "Use fewer runs.")
+    random = np.random.default_rng(count(seed, "seed", 0))
+    unit = (random.random((size, inputs)).argsort(0) + random.random((size, inputs))) / size
+    squares = sum((column[:, None] - column) ** 2 for column in unit.T) + np.diag(
+        np.full(size, np.inf)
+    )
+    crowding = (squares**-8.0).sum(1)
+    for _ in range(min(20 * size, 5000) * (inputs > 1 and size > 2)):
+        first = (
+            random.choice(size, p=crowding / crowding.sum())
+            if random.random() < 0.5
+            else random.integers(size)
+        )
+        pair, column = (
+            [first, (first + random.integers(1, size)) % size],
+            unit[:, random.integers(inputs)],
+        )
+        change = (column - column[pair[1]]) ** 2 - (column - column[pair[0]]) ** 2
+        change[pair] = 0
+        moved = np.maximum(squares[pair] + [change, -change], 1e-30)
+        after, before = moved**-8.0, squares[pair] ** -8.0
+        if after.sum() < before.sum():
+            column[pair] = column[pair[::-1]]
+            squares[pair], squares[:, pair] = moved, moved.T
+            crowding = np.maximum(crowding + (after - before).sum(0), 0)
+            crowding[pair] = after.sum(1)
+    return pd.DataFrame(low + (high - low) * unit, columns=list(ranges))
+
+
+def run_design(
+    simulator: Any,
+    design: Any,
+    x: Any = None,
+    *,
+    checkpoint: PathLike | None = None,
+    progress: bool = True,
+) -> np.ndarray:
+    """Run a simulator at every row of `design`. A run that is not finite is left as NaN.
+
+    Args:
+        simulator: Any simulator.
+        design: (D, p). Each row is a θ, or x and then θ when `x` is a number.
+        x: The points (k, p_x) at which every run is made, which gives outputs (D, k). Or the number
+            of leading columns of `design` that are x, which gives outputs (D,). So does None,
+            which runs at the one point 0.
+        checkpoint: A file that keeps each run as it finishes. The same call resumes from it.
+        progress: Whether long work shows a progress bar.
+    """
+    simulator, rows = as_simulator(simulator), as_inputs(design, "design")
+    if isinstance(x, int) and not 0 < x < rows.shape[1]:
+        raise InputError(
+            f"x={x} must be the points of every run, or how many of the design's {rows.shape[1]} columns are x."
+        )
+    points = x if isinstance(x, int) else as_inputs(0.0 if x is None else x, "x")
+    width = 1 if isinstance(points, int) else len(points)
+    require_memory(
+        8.0 * len(rows) * width, f"{len(rows):,} runs of {width:,} outputs", "Use fewer."
+    )
+    outputs, done = np.full((len(rows), width), np.nan), np.zeros(len(rows), dtype=bool)
+    with ExitStack() as stack:
+        journal = None
+        if checkpoint is not None:
+            parts = {"design": rows, "x": np.asarray(points)}
+            digests = {
+                name: hashlib.sha256(part.tobytes()).hexdigest()[:16]
+                for name, part in parts.items()
+            }
+            journal = stack.enter_context(Journal(checkpoint, digests))
+            while (record := journal.read()) is not None:
+                outputs[int(record[0])], done[int(record[0])] = record[1:], True
+        bar = stack.enter_context(
+            progress_bar("running the design", progress, int((~done).sum()), "runs")
+        )
+        todo = np.flatnonzero(~done)
+        for index, output in _runs(simulator, rows[todo], points):
+            outputs[todo[index]] = to_numpy(as_output(output, width, torch.device("cpu")))
+            if journal is not None:
+                journal.append(np.append(todo[index], outputs[todo[index]]))
+            bar.update()
+    outputs[~np.isfinite(outputs)] = np.nan
+    if failed := int(np.isnan(outputs).any(1).sum()):
+        warn(f"{failed} of {len(rows)} runs were not finite, and are NaN in the outputs.")
+    return outputs[:, 0] if x is None or isinstance(x, int) else outputs
+
+
+def _runs(simulator: Simulator, rows: np.ndarray, x: np.ndarray | int) -> Iterator[tuple[int, Any]]:
+    """Each run's place in `rows` and its output, as soon as it has finished."""
+    jobs = [(row[None, :x], row[x:]) if isinstance(x, int) else (x, row) for row in rows]
+    if isinstance(simulator, OneAtATime):
+        yield from simulator.each(jobs)
+        return
+    done = 0
+    while done < len(jobs):
+        # One run shows whether the simulator takes batches, and is lost alone if it does not.
+        size = 1 if isinstance(x, int) or not done or simulator.operations > 0 else 256
+        theta = as_tensor(np.stack([row for _, row in jobs[done : done + size]]), "cpu")
+        with torch.no_grad():
+            outputs = simulator.batch(as_tensor(jobs[done][0], "cpu"), theta)
+        yield from enumerate(outputs, done)
+        done += len(outputs)

@@ -1,0 +1,163 @@
+"""A system of ordinary differential equations as a simulator."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..arrays import as_array, as_tensor, check_finite, count, number
+from ..errors import InputError, check_choice
+from .base import Simulator
+from .function import LOOP_OPERATIONS, Batched
+from .integration import ADAPTIVE, FIXED, Integrator
+
+__all__ = ["ODE"]
+
+
+class ODE(Simulator):
+    """dy/dt = rhs(t, y, θ), solved by torchdiffeq for all θ of a batch in one call.
+
+    Args:
+        rhs: From a time (0-d), one state (s,) and one θ (p_θ,) to the derivative (s,), as a tensor
+            or a list of its entries.
+        initial: The state at `t0`, or a function from θ to it.
+        observe: What is measured: the index of a component, or a function of (state, θ) that gives
+            a number or a vector. By default, the state itself.
+        t0: The time of the initial state. No observation may come before it.
+        time_column: The column of x that holds the time. Times may be unsorted or repeated.
+        component_column: The column of x that says which entry of the observed vector a row
+            measures, counting from `first_component`.
+        method: An adaptive method ("dopri5", "dopri8", "bosh3", "fehlberg2", "adaptive_heun"), or a
+            fixed one ("rk4", "heun3", "midpoint", "euler"), which needs `step_size`.
+        rtol: With `atol`, the tolerance that an adaptive method holds for every component and θ.
+        max_steps: A θ that would need more adaptive steps is rejected, as is one that blows up.
+        adjoint: Take gradients by solving backwards, which saves memory, and not through the steps.
+    """
+
+    differentiable = True
+
+    def __init__(
+        self,
+        rhs: Callable[[Tensor, Tensor, Tensor], Any],
+        initial: Any,
+        observe: int | Callable[[Tensor, Tensor], Any] | None = None,
+        *,
+        t0: float = 0.0,
+        time_column: int = 0,
+        component_column: int | None = None,
+        first_component: int = 0,
+        method: str = "dopri5",
+        step_size: float | None = None,
+        rtol: float = 1e-6,
+        atol: float = 1e-8,
+        max_steps: int = 5000,
+        adjoint: bool = False,
+    ) -> None:
+        if not callable(rhs):
+            raise InputError(f"rhs={rhs!r} must be a function of (t, state, theta).")
+        check_choice("method", method, [*ADAPTIVE, *FIXED])
+        if (method in FIXED) != (step_size is not None):
+            raise InputError(
+                f"method={method!r} with step_size={step_size!r}: a fixed method needs a step size, "
+                "and an adaptive one takes rtol and atol instead."
+            )
+        if not callable(initial):
+            start = as_array(initial, "initial").reshape(-1)
+            check_finite(start, "initial")
+
+            def initial(theta: Tensor) -> Tensor:
+                return as_tensor(start, theta.device)
+
+        self._rhs = Batched(lambda t, y, theta: _vector(rhs(t, y, theta), theta), (None, 0, 0))
+        self._initial = Batched(lambda theta: _vector(initial(theta), theta), (0,))
+        self._observe = (
+            Batched(lambda y, theta: _vector(observe(y, theta), theta), (0, 0))
+            if callable(observe)
+            else None
+        )
+        self._index = (
+            None if observe is None or callable(observe) else count(observe, "observe", -(2**31))
+        )
+        if self._index is not None and component_column is not None:
+            raise InputError("Give observe=index or component_column, not both.")
+        self._t0, self._time_column = number(t0, "t0"), count(time_column, "time_column", 0)
+        self._component_column, self._first = (
+            component_column,
+            count(first_component, "first_component", 0),
+        )
+        self._integrator = Integrator(
+            method,
+            None if step_size is None else number(step_size, "step_size", 0),
+            number(rtol, "rtol", 0),
+            number(atol, "atol", 0),
+            count(max_steps, "max_steps"),
+            adjoint,
+        )
+
+    def prepare(self, x: Tensor, theta: Tensor) -> None:
+        used = {self._time_column, self._component_column}
+        if ignored := [column for column in range(x.shape[1]) if column not in used]:
+            raise InputError(
+                f"The ODE does not use column {ignored[0]} of x. Set time_column and "
+                "component_column, or make a Source for each condition."
+            )
+
+    def batch(self, x: Tensor, theta: Tensor) -> Tensor:
+        if max(self._time_column, self._component_column or 0) >= x.shape[1]:
+            raise InputError(
+                f"x has {x.shape[1]} column(s), too few for time_column and component_column."
+            )
+        times = x[:, self._time_column]
+        if times.min() < self._t0:
+            raise InputError(
+                f"x has the time {float(times.min()):g}, before t0={self._t0:g}. Set t0 earlier."
+            )
+        grid, places = torch.cat([x.new_full((1,), self._t0), times]).unique(return_inverse=True)
+        with x.device:
+            start = self._initial(theta).to(x.dtype)
+            states = self._integrator(self._derivative, start, theta, grid)
+            if self._observe is not None:
+                flat = self._observe(states.flatten(0, 1), theta.repeat(len(grid), 1))
+                failed = ~states.isfinite().all(2, keepdim=True)
+                states = flat.unflatten(0, states.shape[:2]).masked_fill(failed, torch.nan)
+        self.operations = 0.0 if self._rhs.vectorised else 20 * LOOP_OPERATIONS
+        return states[places[1:], :, self._components(x, states.shape[2])].T
+
+    def _derivative(self, t: Tensor, states: Tensor, theta: Tensor) -> Tensor:
+        """For states (B, s), at one time or at one for each."""
+        if t.ndim:
+            derivative = Batched(self._rhs.function, (0, 0, 0))(t, states, theta)
+        else:
+            derivative = self._rhs(t, states, theta)
+        if derivative.shape != states.shape:
+            raise InputError(
+                f"rhs returned {derivative.shape[1]} derivative(s) for a state of {states.shape[1]}. "
+                "Return one for each component of the initial state."
+            )
+        return derivative
+
+    def _components(self, x: Tensor, size: int) -> Tensor:
+        """Which entry of the observed vector each row measures."""
+        if self._component_column is not None:
+            index = x[:, self._component_column] - self._first
+            if (bad := (index != index.round()) | (index < 0) | (index >= size)).any():
+                raise InputError(
+                    f"x names the component {float(index[bad][0]) + self._first:g}, but they run from "
+                    f"{self._first} to {self._first + size - 1}. Check first_component."
+                )
+            return index.long()
+        if (self._index is None and size > 1) or not -size <= (self._index or 0) < size:
+            raise InputError(
+                f"observe={self._index!r} does not pick one of the {size} components. Give an index "
+                "from 0, a function of (state, theta), or component_column."
+            )
+        return torch.full((len(x),), self._index or 0, device=x.device)
+
+
+def _vector(value: Any, theta: Tensor) -> Tensor:
+    """A number, tensor or list of them as a vector."""
+    if isinstance(value, list | tuple):
+        return torch.stack([as_tensor(entry, theta.device).reshape(()) for entry in value])
+    value = value if isinstance(value, Tensor) else as_tensor(value, theta.device)
+    return value if value.ndim == 1 else value.reshape(-1)

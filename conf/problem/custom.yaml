@@ -1,0 +1,2 @@
+# Your own data and simulator. Giving problem.data selects this.
+name: custom
