@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from . import kernels as kernels
     from . import priors as priors
     from . import problems as problems
+    from . import rivals as rivals
     from .emulation.bases import PrincipalComponents as PrincipalComponents
     from .emulation.bases import Wavelets as Wavelets
     from .emulation.emulate import emulate as emulate
@@ -60,7 +61,7 @@ _MODULES = {
     "model.source": ["Source"],
     "results.fits": ["Estimate", "Posterior"],
 }
-_PACKAGES = ["insar", "kernels", "priors", "problems"]
+_PACKAGES = ["insar", "kernels", "priors", "problems", "rivals"]
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 __all__ = sorted([*_HOMES, *_PACKAGES])
 

@@ -24,6 +24,7 @@ __all__ = [
     "identity",
     "number",
     "resolve_device",
+    "row_jacobians",
     "slices",
     "to_numpy",
 ]
@@ -166,6 +167,20 @@ def to_numpy(tensor: Tensor) -> np.ndarray:
 def identity(size: int, like: Tensor) -> Tensor:
     """The identity matrix with the dtype and device of `like`."""
     return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
+def row_jacobians(outputs: Tensor, inputs: Tensor, keep_graph: bool = False) -> Tensor:
+    """∂outputs[b]/∂inputs[b], (B, m, p), where each row of outputs (B, m) follows from its own.
+
+    Differentiating the backward pass takes p passes, where the plain way would take m.
+    """
+    seed = torch.zeros_like(outputs, requires_grad=True)
+    (pulled,) = torch.autograd.grad(outputs, inputs, seed, create_graph=True)
+    columns = (
+        torch.autograd.grad(c.sum(), seed, retain_graph=True, create_graph=keep_graph)[0]
+        for c in pulled.T
+    )
+    return torch.stack(list(columns), 2)
 
 
 def slices(total: int, size: int) -> Iterator[slice]:

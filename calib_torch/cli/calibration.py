@@ -10,7 +10,6 @@ import pandas as pd
 from ..arrays import count, number
 from ..errors import InputError
 from ..inference.optimize import optimize
-from ..inference.rivals import least_squares
 from ..inference.sample import sample
 from ..io.netcdf import Archive
 from ..loading import restore
@@ -20,6 +19,7 @@ from ..report.maps import plot_maps
 from ..report.page import Page, format_table
 from ..results.fits import Fit, Posterior
 from ..results.prediction import Prediction
+from ..rivals import least_squares
 from .emulation import emulate_source, predict_from_emulator
 from .folder import Folder
 from .objects import code_or_word, find_code, make_process, make_simulator, make_theta

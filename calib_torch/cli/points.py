@@ -14,6 +14,8 @@ from .study import Reader, numbers, source_name
 
 __all__ = ["prediction_points"]
 
+_MOST_INPUTS = 2000
+
 
 def prediction_points(
     config: Config, source: Source, read: Reader
@@ -22,6 +24,8 @@ def prediction_points(
     names, file = source.input_names, config.predict.data
     if file is None:
         x = distinct_rows(source.x)[0]
+        if x.shape[1] > 1 and len(x) > _MOST_INPUTS:
+            x = x[np.sort(np.random.default_rng(0).choice(len(x), _MOST_INPUTS, replace=False))]
         if x.shape[1] == 1 and source.simulator.anywhere and len(x) > 1:
             span = (
                 (x.min(), x.max())

@@ -9,7 +9,16 @@ import numpy as np
 import pandas as pd
 import torch
 
-from ..arrays import CHUNK, Device, as_inputs, as_tensor, number, resolve_device, to_numpy
+from ..arrays import (
+    CHUNK,
+    Device,
+    as_inputs,
+    as_tensor,
+    number,
+    resolve_device,
+    row_jacobians,
+    to_numpy,
+)
 from ..errors import InputError, check_choice, warn
 from ..io.atomic import PathLike
 from ..io.netcdf import Archive
@@ -90,16 +99,10 @@ class Emulator:
         for x in self._points(inputs).split(max(1, CHUNK // max(surface.columns.y.shape))):
             x = x.clone().requires_grad_()
             with torch.enable_grad():
-                mean = sum(surface.draw(i).mean(x)[0] for i in range(surface.draws)) / surface.draws
-                assert isinstance(mean, torch.Tensor)
-                # Differentiating the backward pass gives all outputs' slopes for one input at once.
-                seed = torch.zeros_like(mean, requires_grad=True)
-                (pulled,) = torch.autograd.grad(mean, x, seed, create_graph=True)
-                columns = [
-                    torch.autograd.grad(column.sum(), seed, retain_graph=True)[0]
-                    for column in pulled.T
-                ]
-            slopes.append(to_numpy(torch.stack(columns, 2)))
+                means = (surface.draw(index).mean(x)[0] for index in range(surface.draws))
+                slopes.append(
+                    sum(to_numpy(row_jacobians(mean, x)) for mean in means) / surface.draws
+                )
         gradient = np.where(masked[:, None], np.nan, np.concatenate(slopes))
         return gradient[:, 0] if scalar else gradient
 

@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +18,7 @@ from ..priors.space import Values
 from ..randomness import Random
 from ..results.diagnostics import MAX_RHAT, diagnose
 from .effort import Effort
+from .modes import Mode
 from .target import Target
 
 __all__ = ["Run", "Sampler", "run_chains"]
@@ -30,15 +31,26 @@ class Sampler(MCMCKernel):
 
     One Pyro step gives `block` draws of every chain: the site "states", (chains, block, width).
     `setup` does the whole warm-up the first time that it is called, and nothing adapts afterwards.
+
+    `blocks` split the coordinates into sets that belong together. A sampler that looks for `modes`
+    scatters its starts over the first `searched` of them.
     """
 
-    name: str
     block = 1
     # The effective draws that one draw is expected to give, which sets the length of a first run.
     efficiency = 0.5
 
-    def __init__(self, target: Target, effort: Effort, random: Random) -> None:
+    def __init__(
+        self,
+        target: Target,
+        effort: Effort,
+        random: Random,
+        blocks: Sequence[Sequence[int]] = (),
+        searched: int = 0,
+    ) -> None:
         self.target, self.effort, self.random = target, effort, random
+        self.blocks, self.searched = blocks, searched
+        self.modes: list[Mode] = []
         self.states: Tensor
         self.notes: dict[str, Any] = {}
         self.problems: list[str] = []

@@ -1,20 +1,17 @@
 """Hamiltonian Monte Carlo with a dense metric, for models with many parameters."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import torch
 from pyro.ops.dual_averaging import DualAveraging
 from torch import Tensor
 
 from ..arrays import identity
-from ..randomness import Random
 from .chains import Sampler
-from .effort import Effort
 from .mixture import Mixture
-from .modes import Mode, find_modes
+from .modes import find_modes, laplace_mixture
 from .surrogate import GradientSurrogate
-from .target import Target
 
 __all__ = ["HamiltonianSampler"]
 
@@ -23,7 +20,6 @@ _LEAST_SURROGATE_ACCEPTANCE = 0.3
 _TRAINING_TEMPERATURE = 1.3
 _MOST_LEAPFROGS = 64
 _LEGS = 4
-_NEGLIGIBLE_MASS = 1e-5
 
 
 class HamiltonianSampler(Sampler):
@@ -33,43 +29,23 @@ class HamiltonianSampler(Sampler):
     The warm-up therefore fits a surrogate to exact gradients, and if that is accepted often enough,
     a draw costs one density and no gradient. Otherwise trajectories follow the exact gradient.
     Where other modes have mass, each step also offers a jump between them.
-
-    `blocks` split the coordinates into sets that belong together, and modes are sought in the
-    first `searched` of them.
     """
 
-    name = "hmc"
-
-    def __init__(
-        self,
-        target: Target,
-        effort: Effort,
-        random: Random,
-        blocks: Sequence[Sequence[int]],
-        searched: int,
-    ) -> None:
-        super().__init__(target, effort, random)
-        self._blocks, self._searched = blocks, searched
-        self.modes: list[Mode] = []
-        self._jumps: Mixture | None = None
-        self._surrogate: Callable[[Tensor], Tensor] | None = None
-        self._seen: list[tuple[Tensor, Tensor]] = []
+    _jumps: Mixture | None
+    _surrogate: Callable[[Tensor], Tensor] | None
 
     def warm_up(self) -> Tensor:
         target, random = self.target, self.random
-        self.modes = find_modes(target, self._blocks[: self._searched], random)
-        masses = self.modes[0].root.new_tensor([mode.log_mass for mode in self.modes]).softmax(0)
-        masses = masses[masses > _NEGLIGIBLE_MASS]
-        tops = torch.stack([mode.state for mode in self.modes[: len(masses)]])
-        roots = torch.stack([mode.root for mode in self.modes[: len(masses)]])
-        if len(masses) > 1:
-            self._jumps = Mixture(
-                masses + 0.3 / len(masses), target.position(tops), roots @ roots.mT
-            )
+        self.modes = find_modes(target, self.blocks[: self.searched], random)
+        laplace = laplace_mixture(target, self.modes)
+        heavy = self.modes[: len(laplace.weights)]
+        tops, roots = torch.stack([m.state for m in heavy]), torch.stack([m.root for m in heavy])
+        self._jumps = laplace if len(heavy) > 1 else None
         self._root, self._time = roots[0], math.pi / 2
         self.notes["readaptations"] = 0
+        self._seen: list[tuple[Tensor, Tensor]] = []
 
-        homes = random.choice(masses, max(self.effort.chains, target.dimension + 16))
+        homes = random.choice(laplace.weights, max(self.effort.chains, target.dimension + 16))
         offsets = (roots[homes] @ random.normal(len(homes), target.dimension, 1))[..., 0]
         states = self._observe(target.position(tops[homes]) + offsets)
         plausible = states[:, :1] > tops[homes, :1] - 2 * target.dimension - 10
@@ -138,7 +114,7 @@ class HamiltonianSampler(Sampler):
             )
             self._surrogate = lambda at: (top - at) @ precision
         else:
-            self._surrogate = GradientSurrogate(z, slopes, self._root, self._blocks, self.random)
+            self._surrogate = GradientSurrogate(z, slopes, self._root, self.blocks, self.random)
         self._step = 0.1
 
     def _tune_exact(self, states: Tensor) -> Tensor:

@@ -80,7 +80,7 @@ def fit_mixture(z: Tensor, weights: Tensor, most: int, iterations: int, random: 
     centre = weights @ z
     overall = (z - centre).T @ (weights[:, None] * (z - centre))
     overall = overall + eye * (math.exp(-size / 2) * 1e-2 + 1e-30 + 1e-12 * overall.diagonal())
-    count = max(1, min(most, int(size / (d * (d + 3) + 4))))
+    count = max(1, min(most, int(size / (d * (d + 3) / 2 + 12))))
     shares = _seed((z - centre) @ _factorise(overall[None])[1][0], weights, count, random)
     columns = z.T.contiguous()
     for iteration in range(iterations + 1):

@@ -11,11 +11,14 @@ from torch import Tensor
 
 from ..arrays import as_tensor, identity, to_numpy
 from ..randomness import Random
+from .mixture import Mixture
 from .target import Target
 
-__all__ = ["Mode", "choose_starts", "climb", "find_modes", "polish"]
+__all__ = ["Mode", "choose_starts", "climb", "find_modes", "laplace_mixture", "polish"]
 
 _MOST_ITERATIONS = 500
+_SCREENED = 96
+_NEGLIGIBLE_MASS = 1e-5
 
 
 @dataclass
@@ -30,22 +33,25 @@ class Mode:
         return float(self.state[0] + torch.linalg.slogdet(self.root)[1])
 
 
-def choose_starts(target: Target, z: Tensor, number: int) -> Tensor:
-    """The best of the points z, kept apart so that they do not all climb one hill."""
+def laplace_mixture(target: Target, modes: Sequence[Mode]) -> Mixture:
+    """The Laplace approximations of the first modes that have mass, with a floor on their weights."""
+    masses = modes[0].root.new_tensor([mode.log_mass for mode in modes]).softmax(0)
+    masses = masses[masses > _NEGLIGIBLE_MASS]
+    centres = torch.stack([target.position(mode.state) for mode in modes[: len(masses)]])
+    scales = torch.stack([mode.root @ mode.root.T for mode in modes[: len(masses)]])
+    return Mixture(masses + 0.3 / len(masses), centres, scales)
+
+
+def choose_starts(target: Target, z: Tensor, number: int, apart: float) -> Tensor:
+    """Up to `number` of the best points z, far enough `apart` not to climb one hill."""
     states = target(z)
     states = states[states[:, 0].isfinite()]
-    if not len(states):
-        raise target.nowhere_finite()
-    candidates = target.position(states[states[:, 0].argsort(descending=True)])[
-        : max(number, len(z) // 4)
-    ]
-    starts = []
-    while len(candidates) and len(starts) < number:
-        starts.append(candidates[0])
-        candidates = candidates[
-            (candidates - candidates[0]).norm(dim=1) > 0.5 * math.sqrt(z.shape[1])
-        ]
-    return torch.stack(starts)
+    candidates = target.position(states[states[:, 0].argsort(descending=True)])
+    starts, candidates = [z[:0]], candidates[: max(number, len(z) // 4)]
+    while len(candidates) and len(starts) <= number:
+        starts.append(candidates[:1])
+        candidates = candidates[(candidates - candidates[0]).norm(dim=1) > apart]
+    return torch.cat(starts)
 
 
 def climb(
@@ -139,17 +145,19 @@ def find_modes(
             modes.sort(key=lambda mode: -mode.log_mass)
 
     d = target.dimension
-    for start in choose_starts(target, 0.7 * random.stratified_normal(32 * starts, d), starts):
+    for start in choose_starts(
+        target, 0.7 * random.stratified_normal(32 * starts, d), starts, math.sqrt(d) / 2
+    ):
         explore(start, modes[0].root if modes else None)
     if not modes:
         raise target.nowhere_finite()
     for block in map(list, blocks):
-        scattered = random.stratified_normal(4, len(block))
-        # The diagonal holds the extremes, such as all ranges long or all short.
-        ends = 0.8 * torch.ones_like(scattered[:1])
-        for values in torch.cat([ends, -ends, scattered]):
-            start = target.position(modes[0].state).clone()
-            start[block] = values
+        points = target.position(modes[0].state).repeat(_SCREENED, 1)
+        points[:, block] = random.stratified_normal(_SCREENED, len(block))
+        # The best points find narrow modes. The diagonal holds extremes, such as all ranges long.
+        promising = choose_starts(target, points, 3, apart=0.4 * math.sqrt(len(block)))
+        points[0, block], points[1, block] = 0.8, -0.8
+        for start in torch.cat([points[:3], promising]):
             explore(start, modes[0].root)
     return modes
 

@@ -21,8 +21,6 @@ class NutsSampler(Sampler):
     NUTS cannot cross between separated modes, so each step also offers an independence proposal.
     """
 
-    name = "nuts"
-
     def warm_up(self) -> Tensor:
         target = self.target
         population = WarmUp(target, self.effort, self.random)

@@ -51,13 +51,18 @@ def optimize(
     with open_target(model, method, effort, settings, checkpoint, progress) as target:
         if likelihood.shared is None:
             points = choose_starts(
-                target, random.stratified_normal(effort.search // 2, dimension), starts
+                target,
+                random.stratified_normal(effort.search // 2, dimension),
+                starts,
+                math.sqrt(dimension) / 2,
             )
             climbs = [climb(target, point) for point in points]
         else:
             blocks, searched = blocks_of(model)
             modes = find_modes(target, blocks[:searched], random, max(2, starts // 2))
             climbs = [climb(target, target.position(mode.state), mode.root) for mode in modes]
+        if not climbs:
+            raise target.nowhere_finite()
         best, at_rest = max(climbs, key=lambda pair: float(pair[0][0]))
         if not best[0].isfinite():
             raise target.nowhere_finite()

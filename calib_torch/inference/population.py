@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..arrays import to_numpy
 from .chains import Sampler
+from .modes import find_modes, laplace_mixture
 from .tempering import WarmUp, spread_steps
 
 __all__ = ["PopulationSampler"]
@@ -21,13 +22,18 @@ class PopulationSampler(Sampler):
     Independence proposals do not depend on the chain's state, so a whole step is one call of the
     model. They also carry chains between modes, which gives each mode its right share whatever
     weight the warm-up gave it.
-    """
 
-    name = "population"
+    The warm-up tempers from the prior, unless blocks are `searched`. It then climbs to the modes,
+    which takes far fewer evaluations where much data make the posterior narrow.
+    """
 
     def warm_up(self) -> Tensor:
         self._warm_up = WarmUp(self.target, self.effort, self.random)
-        self._warm_up.run()
+        if self.searched:
+            self.modes = find_modes(self.target, self.blocks[: self.searched], self.random)
+            self._warm_up.run_from(laplace_mixture(self.target, self.modes))
+        else:
+            self._warm_up.run()
         if self._warm_up.temperature < 1:
             self.problems.append("The budget ended before the warm-up had reached the posterior.")
         self.notes["readaptations"] = 0
@@ -46,10 +52,10 @@ class PopulationSampler(Sampler):
         """Fix the schedule of moves, and start the chains from the warm-up's particles."""
         particles, acceptance = self._warm_up.particles, max(self._warm_up.acceptance, 0.01)
         self.notes["acceptance"] = acceptance
-        chains = self.effort.chains
+        chains, struggling = self.effort.chains, acceptance < 0.15 or self.notes["readaptations"]
         batch = min(2 * self.effort.population, max(1, self.effort.max_evaluations // 16))
-        # Where few independence proposals are accepted, local moves get a larger share.
-        moves = max(2, min(batch // chains, 128) if acceptance > 0.15 else 4)
+        # Where the proposal has proved poor, local moves get a larger share.
+        moves = max(2, min(batch // chains, 6 if struggling else 128))
         self._thinning = min(moves, math.ceil(0.9 / acceptance))
         self.block = moves // self._thinning
         self._moves = self.block * self._thinning

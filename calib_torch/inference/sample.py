@@ -27,8 +27,15 @@ from .setup import blocks_of, complete, on_device, open_target
 __all__ = ["sample"]
 
 # Beyond this many sampled parameters, a fitted mixture is accepted too seldom to beat gradients.
-_MOST_FOR_POPULATION = 14
+_MOST_FOR_POPULATION = 8
+# Beyond this much work in the Gaussian part (about 700 inputs), tempering takes too long.
+_MOST_FOR_TEMPERING = 5e8
 _PRIOR_DRAWS = 4000
+_SAMPLERS: dict[str, type[Sampler]] = {
+    "population": PopulationSampler,
+    "hmc": HamiltonianSampler,
+    "nuts": NutsSampler,
+}
 
 
 def sample(
@@ -63,7 +70,7 @@ def sample(
     """
     started = time.perf_counter()
     model = on_device(model, device)
-    check_choice("method", method, ["auto", "population", "hmc", "nuts"])
+    check_choice("method", method, ["auto", *_SAMPLERS])
     likelihood, dimension = model._likelihood, model._space.dimension
     if method == "auto":
         method = "population" if dimension <= _MOST_FOR_POPULATION else "hmc"
@@ -109,13 +116,11 @@ def sample(
 
     settings = {"method": method, "seed": int(seed)}
     with open_target(model, "posterior", effort, settings, checkpoint, progress) as target:
-        sampler: Sampler
-        if method == "hmc":
-            sampler = HamiltonianSampler(target, effort, random, *blocks_of(model))
-        else:
-            sampler = (NutsSampler if method == "nuts" else PopulationSampler)(
-                target, effort, random
-            )
+        blocks, searched = blocks_of(model)
+        climbs = (
+            method == "hmc" or sum(g.operations for g in likelihood.groups) > _MOST_FOR_TEMPERING
+        )
+        sampler = _SAMPLERS[method](target, effort, random, blocks, searched * climbs)
         run = run_chains(sampler, partial(complete, model, target, random))
         prior = {
             name: to_numpy(value)[None]
@@ -145,7 +150,7 @@ def sample(
         "rejections": target.rejections,
         "seconds": time.perf_counter() - started,
         "warnings": problems + notes,
-        "modes": _modes(model, sampler) if isinstance(sampler, HamiltonianSampler) else [],
+        "modes": _modes(model, sampler) if sampler.modes else [],
         **sampler.notes,
     }
     for message in info["warnings"]:
@@ -155,7 +160,7 @@ def sample(
     )
 
 
-def _modes(model: Calibration, sampler: HamiltonianSampler) -> list[dict[str, Any]]:
+def _modes(model: Calibration, sampler: Sampler) -> list[dict[str, Any]]:
     """Each mode's log density and Laplace mass relative to the heaviest, and its values."""
     main = sampler.modes[0]
     states = torch.stack([mode.state for mode in sampler.modes])

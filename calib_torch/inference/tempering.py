@@ -13,7 +13,8 @@ from .target import Target
 __all__ = ["WarmUp", "spread_steps"]
 
 _KEPT_PER_STAGE = 0.35  # of the effective points, when the temperature rises
-_ENOUGH_MIXING = 0.3  # of a fresh draw for each particle, at each stage
+_GOOD_PROPOSAL = 0.25  # the efficiency at which independent draws do all of a stage's mixing
+_ENOUGH_MIXING = 0.7  # of a fresh draw for each particle, where local moves do it
 
 
 def spread_steps(step: float, size: int, random: Random) -> Tensor:
@@ -55,11 +56,42 @@ class WarmUp:
                 break
         self._refine(pool, weights)
 
+    def run_from(self, start: Mixture) -> None:
+        """Skip the tempering, given a mixture that covers the posterior already."""
+        self.temperature, self.mixture = 1.0, start
+        pool = self._target(start.sample(self._size, self._random))
+        self._refine(*_merge([pool], [_importance(self._log_weight(pool))]))
+
     def widen(self, states: Tensor) -> None:
-        """Fit a richer proposal to `states` (N, width) of chains that mixed badly."""
-        self._size, self._components = 2 * self._size, 2 * self._components
-        states = states[self._random.permutation(len(states))[: 4 * self._size]]
-        self._refine(*_merge([states], [torch.ones_like(states[:, 0])]))
+        """Fit a richer proposal, given `states` (N, width) of chains that mixed badly.
+
+        Chains stick where the proposal is far thinner than the posterior. Particles are drawn to
+        such places by a tilted density, and map them with local moves before each new fit.
+        """
+        target, random = self._target, self._random
+        target.report("warm-up: widening the proposal")
+        self._components *= 2
+        states = states[random.permutation(len(states))[: 8 * self._size]]
+        pool, weights = self._refine(*_merge([states], [torch.ones_like(states[:, 0])]))
+        states = self.particles
+        for _ in range(2):
+            self._level = float(self._log_weight(states).median())
+            self._resample(pool, weights * self._tilt(self._log_weight(pool)).exp())
+            visited = []
+            for _ in range(8 + target.dimension):
+                self._move_locally(tilted=True)
+                visited.append(self.particles)
+            found = torch.cat(visited[::-8])
+            pool, weights = _merge(
+                [pool, found],
+                [weights / weights.sum(), torch.full_like(found[:, 0], 0.4 / len(found))],
+            )
+            self.mixture = fit_mixture(target.position(pool), weights, self._components, 15, random)
+        self._resample(states, torch.ones_like(states[:, 0]))
+        self._move_independently()
+
+    def _tilt(self, log_weights: Tensor) -> Tensor:
+        return 0.7 * (log_weights - self._level).clamp(0, 5)
 
     def _spent(self) -> bool:
         return 2 * self._target.evaluations > self._effort.max_evaluations
@@ -86,67 +118,99 @@ class WarmUp:
             self.temperature += room * math.exp(low)
         return weights * (room * math.exp(low) * excess).exp()
 
-    def _refine(self, pool: Tensor, weights: Tensor) -> None:
+    def _refine(self, pool: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         """Refit at the final temperature to all that is drawn there, until that stops paying."""
         self._target.report("warm-up: fitting the proposal")
-        for _ in range(8):
+        for _ in range(30):
             if self._spent():
-                return
-            before = self.acceptance
+                return pool, weights
+            before, height = self.acceptance, (weights @ pool[:, 0]) / weights.sum()
             fresh, fresh_weights = self._stage(pool, weights, iterations=12)
             pool, weights = _merge(
                 [pool, fresh], [_in_points(weights) / 2, _in_points(fresh_weights)]
             )
-            if self.acceptance < 1.1 * before + 0.02:
+            # A pool that is still climbing or sinking has not settled on the posterior.
+            heights = self.particles[:, 0]
+            drifting = abs(heights.mean() - height) > 4 * heights.std() / math.sqrt(self._size)
+            if not drifting and (self.acceptance < 1.1 * before + 0.02 or self.acceptance > 0.6):
                 break
         # Leaning towards where the proposal was too thin shortens the longest waits of a chain.
         z = self._target.position(pool)
         shortfall = self._tempered(pool) - self.mixture.log_prob(z)
         shortfall = shortfall - (weights * shortfall).sum() / weights.sum()
-        weights = weights * (shortfall / 2).clamp(-1, 1.5).exp()
-        self.mixture = fit_mixture(z, weights, self._components, 20, self._random)
+        leaning = weights * (shortfall / 2).clamp(-1, 1.5).exp()
+        self.mixture = fit_mixture(z, leaning, self._components, 20, self._random)
+        return pool, weights
 
     def _stage(self, pool: Tensor, weights: Tensor, iterations: int) -> tuple[Tensor, Tensor]:
         """Fit, resample and move at the present temperature. Returns the new pool and weights."""
-        target, random, size = self._target, self._random, self._size
-        self.mixture = fit_mixture(
-            target.position(pool), weights, self._components, iterations, random
-        )
-        marks = (torch.arange(size, device=pool.device) + random.uniform()) / size * weights.sum()
-        self.particles = pool[torch.searchsorted(weights.cumsum(0), marks).clamp(max=len(pool) - 1)]
-        self._log_weights = self._log_weight(self.particles)
-
-        proposals = target(self.mixture.sample(size, random))
-        log_weights = self._log_weight(proposals)
-        mixed = self.acceptance = float(self._accept(proposals, log_weights).mean())
-        for _ in range(8 + 2 * target.dimension):
-            if mixed >= _ENOUGH_MIXING or self._spent():
+        z = self._target.position(pool)
+        self.mixture = fit_mixture(z, weights, self._components, iterations, self._random)
+        self._resample(pool, weights)
+        proposals, log_weights = self._move_independently()
+        importance = _importance(log_weights)
+        # Acceptance alone would not do, as it is high wherever particles and mixture share a fault.
+        unclipped = (log_weights - log_weights.max()).exp().nan_to_num(0.0)
+        mixed = min(self.acceptance, float(effective_size(unclipped)) / self._size) / _GOOD_PROPOSAL
+        for _ in range(8 + 2 * self._target.dimension):
+            if mixed >= 1 or self._spent():
                 break
-            steps = spread_steps(self.step, size, random)
-            moves = target(self.mixture.perturb(target.position(self.particles), steps, random))
-            moved = self._accept(moves, self._log_weight(moves))
-            mixed += float((moved * (1 - (1 - steps[:, 0].square()).sqrt())).mean())
-            self.step = min(1.0, self.step * math.exp(2 * (float(moved.mean()) - 0.4)))
-
-        # Clipping the largest weights keeps one lucky draw from taking over the pool.
-        ceiling = log_weights.topk(math.isqrt(size) // 4 + 1).values[-1]
-        importance = (log_weights - ceiling).clamp(max=0).exp().nan_to_num(
-            0.0
-        ) * log_weights.isfinite()
+            mixed += self._move_locally() / _ENOUGH_MIXING
         ones = torch.ones_like(importance)
         return _merge(
             [self.particles, proposals], [ones * (1 - self.acceptance / 2), _in_points(importance)]
         )
 
+    def _resample(self, pool: Tensor, weights: Tensor) -> None:
+        marks = (
+            torch.arange(self._size, device=pool.device) + self._random.uniform().item()
+        ) / self._size
+        self.particles = pool[
+            torch.searchsorted(weights.cumsum(0), marks.to(weights) * weights.sum()).clamp(
+                max=len(pool) - 1
+            )
+        ]
+        self._log_weights = self._log_weight(self.particles)
+
+    def _move_independently(self) -> tuple[Tensor, Tensor]:
+        """Returns the proposals and their log importance weights."""
+        proposals = self._target(self.mixture.sample(self._size, self._random))
+        log_weights = self._log_weight(proposals)
+        self.acceptance = float(self._accept(proposals, log_weights).mean())
+        return proposals, log_weights
+
+    def _move_locally(self, tilted: bool = False) -> float:
+        """Returns how much of a fresh draw the move was worth."""
+        steps = spread_steps(self.step, self._size, self._random)
+        moves = self._target(
+            self.mixture.perturb(self._target.position(self.particles), steps, self._random)
+        )
+        log_weights = self._log_weight(moves)
+        moved = self._accept(
+            moves,
+            log_weights,
+            self._tilt(log_weights) - self._tilt(self._log_weights) if tilted else 0,
+        )
+        self.step = min(0.9, self.step * math.exp(2 * (float(moved.mean()) - 0.4)))
+        return float((moved * (1 - (1 - steps[:, 0].square()).sqrt())).mean())
+
     def _log_weight(self, states: Tensor) -> Tensor:
         return self._tempered(states) - self.mixture.log_prob(self._target.position(states))
 
-    def _accept(self, proposals: Tensor, log_weights: Tensor) -> Tensor:
+    def _accept(self, proposals: Tensor, log_weights: Tensor, bonus: Tensor | float = 0) -> Tensor:
         """The Metropolis step for a move that is reversible with respect to the mixture."""
-        accepted = self._random.uniform(len(proposals)).log() < log_weights - self._log_weights
+        accepted = (
+            self._random.uniform(len(proposals)).log() < log_weights - self._log_weights + bonus
+        )
         self.particles = torch.where(accepted[:, None], proposals, self.particles)
         self._log_weights = torch.where(accepted, log_weights, self._log_weights)
         return accepted.to(proposals.dtype)
+
+
+def _importance(log_weights: Tensor) -> Tensor:
+    """Weights with the few largest clipped, which keeps one lucky draw from taking over a pool."""
+    ceiling = log_weights.topk(math.isqrt(len(log_weights)) // 4 + 1).values[-1]
+    return (log_weights - ceiling).clamp(max=0).exp().nan_to_num(0.0) * log_weights.isfinite()
 
 
 def _in_points(weights: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
-"""GPyTorch kernels: product correlations and their S-GaSP form."""
+"""GPyTorch kernels: product correlations, and the kernels that are built from others."""
 
+from .orthogonal import OrthogonalKernel
 from .scaled import ScaledKernel
 from .separable import (
     ExponentialKernel,
@@ -8,11 +9,14 @@ from .separable import (
     PowerExponentialKernel,
     SeparableKernel,
 )
+from .sources import MultiSourceKernel
 
 __all__ = [
     "ExponentialKernel",
     "Matern32Kernel",
     "Matern52Kernel",
+    "MultiSourceKernel",
+    "OrthogonalKernel",
     "PowerExponentialKernel",
     "ScaledKernel",
     "SeparableKernel",

@@ -64,6 +64,11 @@ class KernelCorrelation(Correlation):
             is_range = name == "lengthscale" and prior is None and bounds == (0, math.inf)
             self._slots.append((path + raw_name, raw.shape, constraint, is_range))
             labels = numbered(path + ("inverse_range" if is_range else name), len(value))
+            if raw_name == getattr(module, "calibration_parameter", None):
+                self.parameters += [
+                    KernelParameter(label, theta_index=i) for i, label in enumerate(labels)
+                ]
+                continue
             if is_range:
                 widths = (
                     own_spans

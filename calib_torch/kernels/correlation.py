@@ -24,13 +24,14 @@ class KernelParameter:
     """One scalar parameter of a kernel.
 
     An inverse range has the `span` of its input. Any other parameter brings its own `prior`,
-    which is cut to `bounds`.
+    which is cut to `bounds`, or is the entry `theta_index` of the calibration's θ.
     """
 
     name: str
     span: float | None = None
     prior: Distribution | None = None
     bounds: tuple[float, float] = (-torch.inf, torch.inf)
+    theta_index: int | None = None
 
 
 class Correlation(ABC):

@@ -1,6 +1,6 @@
 """The Gaussian distribution of a source's terms at new inputs, given the data and all parameters."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,11 +12,27 @@ from ..solvers.base import Factor
 from ..solvers.regression import regress
 from ..solvers.scaled import ScaledFactor
 from .field import Field, stack
-from .likelihood import Likelihood
+from .group import Group
 from .member import Member
 from .trend import trend_matrix
 
-__all__ = ["Conditional"]
+__all__ = ["Conditional", "solve_draws"]
+
+
+def solve_draws(group: Group, values: Values, outputs: Tensor) -> tuple[Tensor, Tensor]:
+    """The trend's coefficients (B, q, 2) and the weights (B, n, 2) of the conditional means.
+
+    The first column is for the trend as it was drawn. The second is for its conditional mean, which
+    takes Monte Carlo error out of an average.
+    """
+    factor = group.factor(values)
+    residual = (group.mean - outputs)[..., None]
+    expected = group.basis.original(regress(factor, group.basis, residual).coefficients)
+    trend = torch.cat([stack(values, group.trend_names)[..., None], expected], 2)
+    residual = residual - group.trend_matrix @ trend
+    if isinstance(factor, ScaledFactor):
+        return trend, factor.weights(residual)
+    return trend, _scale(1 / group.unit(values), factor.solve(residual))
 
 
 class _Process(NamedTuple):
@@ -27,44 +43,28 @@ class _Process(NamedTuple):
     rows: Tensor  # the group's rows that hold it
     places: Tensor  # each such row's place in x
     field: Field | None = None
-    variance: Tensor | None = None
+    variance_name: str = ""
 
 
 class Conditional:
     """Moments of the terms "simulator", "trend", "shared_trend", "discrepancy" and "bias".
 
-    `values` hold a batch of B draws of every parameter, the trend and noise variance included.
-    `outputs` (B, n) are the simulators at the data of the member's group. With `expected`, the
-    trend is at its conditional mean and not at its draw, which takes Monte Carlo error out of means.
+    `values` hold a batch of B draws of every parameter, the trend and noise variance included. For
+    the simulator, the moments are those of the data's correction to an emulator.
     """
 
-    def __init__(
-        self,
-        likelihood: Likelihood,
-        member: Member,
-        values: Values,
-        outputs: Tensor,
-        expected: bool = False,
-    ) -> None:
-        self._member, self._values = member, values
-        self._group = group = likelihood.group_of(member)
-        if expected and group.basis.size:
-            fit = regress(self._factor, group.basis, (group.mean - outputs)[..., None])
-            self._values = values = values | group.name_trend(fit.coefficients)
-        trend = stack(values, group.trend_names) @ group.trend_matrix.T
-        self._residual = (group.mean - trend - outputs)[..., None]
-        self._unit = group.unit(values)
+    def __init__(self, group: Group, member: Member, values: Values) -> None:
+        self._group, self._member, self._values = group, member, values
         self._processes: dict[str, _Process] = {}
-        everything = torch.arange(len(group.mean), device=outputs.device)
+        everything = torch.arange(len(group.mean), device=group.mean.device)
         own = everything[group.rows[group.members.index(member)]]
         if member.field is not None:
-            self._add(member.role, member.field, values[member.variance_name], own, own - own[0])
-        if group.shared is not None:
-            shared = group.shared
+            self._add(member.role, member.field, member.variance_name, own, own - own[0])
+        if (shared := group.shared) is not None:
             self._add(
                 "discrepancy",
                 shared.field,
-                values[shared.variance_name],
+                shared.variance_name,
                 everything,
                 torch.cat(shared.indices),
             )
@@ -74,62 +74,66 @@ class Conditional:
                 lambda a, b: emulator.covariance(a, b, theta), member.data.x, own, own - own[0]
             )
 
-    def _add(self, term: str, field: Field, variance: Tensor, rows: Tensor, places: Tensor) -> None:
-        def between(a: Tensor, b: Tensor | None) -> Tensor:
-            return _scale(variance, field.between(self._values, a, b))
+    def _add(
+        self, term: str, field: Field, variance_name: str, rows: Tensor, places: Tensor
+    ) -> None:
+        values = self._values
 
-        self._processes[term] = _Process(between, field.x, rows, places, field, variance)
+        def between(a: Tensor, b: Tensor | None) -> Tensor:
+            return _scale(values[variance_name], field.between(values, a, b))
+
+        self._processes[term] = _Process(between, field.x, rows, places, field, variance_name)
 
     @cached_property
     def _factor(self) -> Factor:
         return self._group.factor(self._values)
 
-    @cached_property
-    def _weights(self) -> Tensor:
-        """Σ⁻¹e, (B, n)."""
-        return self._factor.solve(self._residual)[..., 0] / self._unit[:, None]
-
-    def mean(self, term: str, x: Tensor) -> Tensor:
-        """(B, m). For the simulator, this is only the data's correction to an emulator."""
+    def means(self, x: Tensor, trend: Tensor, weights: Tensor) -> dict[str, Tensor]:
+        """Each term's mean (B, m), for one column of what `solve_draws` gave."""
         member, group, values = self._member, self._group, self._values
-        if term == "trend":
-            return stack(values, member.trend_names) @ trend_matrix(member.source.trend, x).T
-        if term == "shared_trend":
-            return stack(values, group.common_names) @ trend_matrix(group.trend, x).T
-        process = self._processes.get(term)
-        if process is None:
-            return x.new_zeros(len(self._unit), len(x))
-        if group.solver is not None and process.field and isinstance(self._factor, ScaledFactor):
-            weights = self._factor.weights(self._residual)[..., 0]
-            return group.solver.combine(process.field.rows(values), weights, x)
-        weights = x.new_zeros(len(self._unit), len(process.x))
-        weights.index_add_(1, process.places, self._weights[:, process.rows])
-        if process.field is None or process.variance is None:
-            return (weights[:, None] @ process.between(process.x, x))[:, 0]
-        return process.field.combine(values, _scale(process.variance, weights), x)
-
-    def covariance(self, terms: Collection[str], x: Tensor, full: bool = False) -> Tensor:
-        """Of the sum of `terms`: the variances (B, m), or the `full` matrices (B, m, m)."""
-        processes = [self._processes[term] for term in terms if term in self._processes]
-        if not processes:
-            return x.new_zeros(len(self._unit), *[len(x)] * (1 + full))
-        solver, (first, *_) = self._group.solver, processes
-        if (
-            solver is not None
-            and first.field
-            and first.variance is not None
-            and isinstance(self._factor, ScaledFactor)
-        ):
-            return _scale(
-                first.variance,
-                solver.covariance(first.field.rows(self._values), self._factor.inner, x, full),
+        named = values | dict(zip(group.trend_names, trend.unbind(1), strict=True))
+        means = {
+            "trend": stack(named, member.trend_names) @ trend_matrix(member.source.trend, x).T,
+            "shared_trend": stack(named, group.common_names) @ trend_matrix(group.trend, x).T,
+        }
+        for term, process in self._processes.items():
+            own = weights.new_zeros(len(weights), len(process.x)).index_add_(
+                1, process.places, weights[:, process.rows]
             )
-        cross = x.new_zeros(*self._residual.shape[:2], len(x))
-        for process in processes:
-            cross.index_add_(1, process.rows, process.between(process.x, x)[:, process.places])
-        solved = _scale(1 / self._unit, self._factor.solve(cross))
-        explained = cross.mT @ solved if full else (cross * solved).sum(1)
-        return sum((process.between(x, x if full else None) for process in processes), -explained)
+            if process.field is None:
+                means[term] = (own[:, None] @ process.between(process.x, x))[:, 0]
+            elif group.solver is not None:
+                means[term] = group.solver.combine(process.field.rows(values), own, x)
+            else:
+                means[term] = process.field.combine(
+                    values, _scale(values[process.variance_name], own), x
+                )
+        return means
+
+    def covariances(self, x: Tensor, full: bool = False) -> dict[tuple[str, str], Tensor]:
+        """Between each ordered pair of random terms: at each point (B, m), or in `full` (B, m, m)."""
+        group, values = self._group, self._values
+        crosses, result = {}, {}
+        for term, process in self._processes.items():
+            if (
+                group.solver is not None
+                and process.field
+                and isinstance(self._factor, ScaledFactor)
+            ):
+                unit = group.solver.covariance(
+                    process.field.rows(values), self._factor.inner, x, full
+                )
+                return {(term, term): _scale(values[process.variance_name], unit)}
+            own = process.between(process.x, x)[:, process.places]
+            crosses[term] = own.new_zeros(len(own), len(group.mean), len(x)).index_add_(
+                1, process.rows, own
+            )
+        for term, cross in crosses.items():
+            solved = _scale(-1 / group.unit(values), self._factor.solve(cross))
+            for other, left in crosses.items():
+                result[other, term] = left.mT @ solved if full else (left * solved).sum(1)
+            result[term, term] += self._processes[term].between(x, x if full else None)
+        return result
 
 
 def _scale(factor: Tensor, batch: Tensor) -> Tensor:

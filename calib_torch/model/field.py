@@ -30,12 +30,19 @@ def stack(values: Values, names: Sequence[str]) -> Tensor:
 class Field:
     """A process of unit variance at the distinct inputs x (n, p) of `rows` measurements.
 
-    Its parameters' names start with `prefix`. Its variance and nugget belong to its owner, which
+    Its parameters' names start with `prefix`, and a kernel may also read those named in `theta`.
+    Its variance and nugget belong to its owner, which
     puts them among the values.
     """
 
     def __init__(
-        self, process: GaSP, x: Tensor, rows: int, prefix: str = "", default_rule: str = "auto"
+        self,
+        process: GaSP,
+        x: Tensor,
+        rows: int,
+        prefix: str = "",
+        default_rule: str = "auto",
+        theta: Sequence[str] = (),
     ) -> None:
         self.process, self.x, self._rows = process, x, rows
         self.correlation = process._correlation(x)
@@ -45,10 +52,12 @@ class Field:
             process.prior if isinstance(process.prior, IndependentPrior) else IndependentPrior()
         )
         self.nugget_setting: Setting = process.nugget or self._independent.nugget
-        self.parameters = self._kernel_parameters(prefix)
+        self._kernel = self._kernel_parameters(prefix, theta)
+        pairs = zip(self._kernel, self.correlation.parameters, strict=True)
+        self.parameters = [parameter for parameter, entry in pairs if entry.theta_index is None]
         # Set by `bind_prior` where the joint prior can be sampled: its parameters' names, and it.
         self.joint_priors: list[tuple[list[str], Distribution]] = []
-        self._names = [parameter.name for parameter in self.parameters]
+        self._names = [parameter.name for parameter in self._kernel]
         self._spans = x.new_tensor([entry.span or 0.0 for entry in self.correlation.parameters])
 
         self._rule = getattr(process, "lambda_z", 0.0)
@@ -70,7 +79,7 @@ class Field:
                 )
             self.constraint = DenseSolver(self.correlation, as_tensor(points, x.device))
 
-    def _kernel_parameters(self, prefix: str) -> list[Parameter]:
+    def _kernel_parameters(self, prefix: str, theta: Sequence[str]) -> list[Parameter]:
         entries = self.correlation.parameters
         size = sum(entry.span is not None for entry in entries)
         fixed = iter(_for_each_range(self.process.inverse_range, size))
@@ -83,7 +92,15 @@ class Field:
             )
         spacing = float(spacings(spans, len(self.x)).max() / spans.max())
         parameters = []
+        tied = {entry.theta_index for entry in entries} - {None}
+        if tied and len(tied) != len(theta):
+            raise InputError(
+                f"The kernel's theta has {len(tied)} entries, and the simulator takes {list(theta)}. Make them agree."
+            )
         for entry in entries:
+            if entry.theta_index is not None:
+                parameters.append(Parameter(theta[entry.theta_index]))
+                continue
             if entry.span is None:
                 parameters.append(Parameter(prefix + entry.name, entry.prior, entry.bounds))
                 continue
@@ -103,12 +120,10 @@ class Field:
         """
         ranges = [
             index
-            for index, (span, parameter) in enumerate(
-                zip(self._spans, self.parameters, strict=False)
-            )
+            for index, (span, parameter) in enumerate(zip(self._spans, self._kernel, strict=True))
             if span > 0 and not isinstance(parameter.setting, Distribution)
         ]
-        free = [index for index in ranges if self.parameters[index].varies]
+        free = [index for index in ranges if self._kernel[index].varies]
         free_nugget = nugget is not None and nugget.setting is None
         if not (free or free_nugget):
             return None

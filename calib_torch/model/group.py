@@ -60,7 +60,7 @@ class Group:
         self._pooled = shared is not None and len(self.mean) > 1.5 * len(shared.field.x)
         self.elements, self.operations = self._cost()
         # The numbers held for each new point when its variance is predicted.
-        self.cross_size = len(self.mean)
+        self.cross_size = len(self.mean) if self.solver is None else self.solver.cross_size
 
     def _cost(self) -> tuple[int, float]:
         """For one evaluation: the numbers held at once, and roughly the floating-point work."""
@@ -159,12 +159,12 @@ class Group:
                 upper, how.normal(len(centre), size, 1), upper=True
             )
             coefficients = coefficients + self.unit(values).sqrt()[:, None, None] * error
-        values.update(self.name_trend(coefficients))
-
-    def name_trend(self, coefficients: Tensor) -> Values:
-        """Coefficients (B, q, 1) of the orthonormal basis as the trend's values."""
         columns = self.basis.original(coefficients)[..., 0].unbind(1)
-        return dict(zip(self.trend_names, columns, strict=True))
+        values.update(zip(self.trend_names, columns, strict=True))
+
+    def simulate(self, values: Values) -> Tensor:
+        """The members' simulators side by side, (B, n)."""
+        return torch.cat([member.simulate(values) for member in self.members], 1)
 
     def unit(self, values: Values) -> Tensor:
         """The variance (B,) in whose units `factor` is."""

@@ -62,7 +62,11 @@ class Member:
         self.trend = trend_matrix(source.trend, data.x)
         self.trend_names = numbered(f"{prefix}trend", self.trend.shape[1])
         self.noise_name, self.variance_name = f"{prefix}noise_variance", f"{prefix}{role}_variance"
-        self.field = None if process is None else Field(process, data.x, data.rows, prefix)
+        self.field = (
+            None
+            if process is None
+            else Field(process, data.x, data.rows, prefix, theta=self.theta_names)
+        )
         # Whether the covariance is σ0² times a matrix that does not involve σ0².
         self.relative = alone and self.emulator is None
         self._field_prior: Callable[[Values], Tensor] | None = None

@@ -29,7 +29,13 @@ class SharedDiscrepancy:
         union, places = align([to_numpy(member.data.x) for member in members], tolerance)
         self.indices = [torch.as_tensor(index, device=device) for index in places]
         rows = sum(member.data.rows for member in members)
-        self.field = field = Field(process, as_tensor(union, device), rows, default_rule="sqrt_n")
+        self.field = field = Field(
+            process,
+            as_tensor(union, device),
+            rows,
+            default_rule="sqrt_n",
+            theta=members[0].theta_names,
+        )
         if field.nugget_setting is not None:
             raise InputError(
                 "A shared discrepancy has no nugget, since each source has its own noise. "

@@ -9,16 +9,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from torch import Tensor
 
 from ..arrays import Device, as_array, as_inputs, as_tensor, count, resolve_device, to_numpy
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..io.atomic import PathLike
 from ..io.netcdf import Archive, Groups, variable_names
 from ..model.likelihood import Likelihood
 from ..model.member import Member
-from ..priors.space import Values
 from .diagnostics import diagnose, summarise
+from .ensemble import Ensemble
 from .prediction import Prediction
 from .predictor import Predictor
 from .record import ModelRecord
@@ -36,6 +35,7 @@ class Fit(ABC):
         self, record: ModelRecord, table: dict[str, np.ndarray], info: dict[str, Any]
     ) -> None:
         self._record, self._table, self.info = record, table, info
+        self._latest: Ensemble | None = None
 
     @property
     def converged(self) -> bool:
@@ -84,15 +84,17 @@ class Fit(ABC):
         points = as_inputs(x, "x", member.source.input_names)
         if weights is not None and noise_sd is not None:
             raise InputError("Give weights or noise_sd for new observations, not both.")
-        predictor = Predictor(
-            likelihood,
-            member,
-            self._thinned(draws),
-            as_tensor(points, likelihood.device),
-            _per_point(1.0 if weights is None else weights, "weights", len(points), likelihood),
-            None if noise_sd is None else _per_point(noise_sd, "noise_sd", len(points), likelihood),
-            progress,
-        )
+        noise = np.zeros((len(points), 2))
+        if noise_sd is None:
+            noise[:, 0] = 1 / _per_point(
+                1.0 if weights is None else weights, "weights", len(points)
+            )
+        else:
+            noise[:, 1] = _per_point(noise_sd, "noise_sd", len(points)) ** 2
+        ensemble, at = self._ensemble(draws), as_tensor(points, likelihood.device)
+        for note in member.simulator.review(at, member.arguments(ensemble.values)):
+            warn(note)
+        predictor = Predictor(ensemble, member, at, as_tensor(noise, likelihood.device), progress)
         has_source = source is not None or len(likelihood.members) == 1
         return Prediction(
             predictor, points, member.source.input_names, has_source, member.source.bias is not None
@@ -104,7 +106,7 @@ class Fit(ABC):
         `input` numbers a source's distinct inputs in order of first appearance. A `pareto_k` above
         0.7 marks an input with so much influence that its row is unreliable.
         """
-        return leave_one_out(self._record.likelihood, self._thinned(draws))
+        return leave_one_out(self._ensemble(draws))
 
     def scores(
         self, x: Any = None, y: Any = None, source: str | None = None, draws: int | None = None
@@ -139,18 +141,21 @@ class Fit(ABC):
         """Write a netCDF file that `ct.load` and ArviZ open. It holds the data, but no code."""
         return self._archive().write(path, overwrite)
 
-    def _thinned(self, draws: int | None) -> Values:
-        likelihood = self._record.likelihood
-        total = next(iter(self._table.values())).size
+    def _ensemble(self, draws: int | None) -> Ensemble:
+        """Evenly spaced draws. The latest are kept, with their solves."""
+        likelihood, total = self._record.likelihood, next(iter(self._table.values())).size
         wanted = (
             int(np.clip(3e9 / likelihood.operations, 200, 4000))
             if draws is None
             else count(draws, "draws")
         )
-        picks = np.linspace(0, total - 1, min(wanted, total)).round().astype(int)
-        return likelihood.derive(
-            {k: as_tensor(v.ravel()[picks], likelihood.device) for k, v in self._table.items()}
-        )
+        if self._latest is None or self._latest.size != min(wanted, total):
+            picks = np.linspace(0, total - 1, min(wanted, total)).round().astype(int)
+            values = {
+                k: as_tensor(v.ravel()[picks], likelihood.device) for k, v in self._table.items()
+            }
+            self._latest = Ensemble(likelihood, likelihood.derive(values))
+        return self._latest
 
     def _groups(self) -> Groups:
         return {"posterior": self._table}
@@ -193,7 +198,7 @@ class Posterior(Fit):
 
     @property
     def modes(self) -> pd.DataFrame:
-        """The modes that the method "hmc" found, with their Laplace masses relative to the first."""
+        """The modes that a search found, if one was made, and their masses relative to the first."""
         return pd.DataFrame(self.info["modes"])
 
     def to_arviz(self) -> Any:
@@ -273,10 +278,10 @@ def _member(likelihood: Likelihood, source: str | None) -> Member:
     return members[0]
 
 
-def _per_point(value: Any, name: str, size: int, likelihood: Likelihood) -> Tensor:
+def _per_point(value: Any, name: str, size: int) -> np.ndarray:
     array = as_array(value, name)
     if array.shape not in ((), (size,)) or not (np.isfinite(array) & (array > 0)).all():
         raise InputError(
             f"{name} must be one positive number, or one for each of the {size} points."
         )
-    return as_tensor(array, likelihood.device).expand(size)
+    return array

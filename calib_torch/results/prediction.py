@@ -53,7 +53,7 @@ class Prediction:
         has_source: bool,
         has_bias: bool,
     ) -> None:
-        self.x, self._names = x, list(names)
+        self.x, self._names, self._predictor = x, list(names), predictor
         own = set() if has_source else {"trend"}
         self._parts = {
             name: Part(predictor, frozenset(terms - own))
@@ -102,12 +102,20 @@ class Prediction:
         self, level: float | None = 0.95, parts: Sequence[str] | None = None
     ) -> pd.DataFrame:
         """The inputs, and each part's mean and band. With `level=None`, the means alone."""
+        chosen = {name: self._part(name) for name in (self._listed if parts is None else parts)}
+        # Piece by piece, so that the parts share each piece's tables.
+        bands = [
+            {name: Part(piece, part._terms).interval(level) for name, part in chosen.items()}
+            for piece in self._predictor.pieces()
+            if level is not None
+        ]
         columns = {}
-        for name in self._listed if parts is None else parts:
-            part = self._part(name)
+        for name, part in chosen.items():
             columns[f"{name}_mean"] = part.mean
-            if level is not None:
-                columns[f"{name}_lower"], columns[f"{name}_upper"] = part.interval(level)
+            if bands:
+                columns[f"{name}_lower"], columns[f"{name}_upper"] = np.hstack(
+                    [b[name] for b in bands]
+                )
         return pd.concat([pd.DataFrame(self.x, columns=self._names), pd.DataFrame(columns)], axis=1)
 
     def _part(self, name: str) -> Part:

@@ -2,9 +2,12 @@
 
 from abc import ABC, abstractmethod
 
+import torch
 from torch import Tensor
 
+from ..arrays import CHUNK
 from ..kernels.correlation import Correlation
+from ..limits import require_memory
 
 __all__ = ["Factor", "Solver"]
 
@@ -32,6 +35,8 @@ class Solver(ABC):
 
     def __init__(self, correlation: Correlation, x: Tensor) -> None:
         self.correlation, self.x = correlation, x
+        # The numbers held for each new point when its variance is predicted.
+        self.cross_size = len(x)
 
     @property
     @abstractmethod
@@ -53,8 +58,14 @@ class Solver(ABC):
 
     def covariance(self, rows: Tensor, factor: Factor, x: Tensor, full: bool) -> Tensor:
         """K(x, x) − r(x)ᵀA⁻¹r(x): the diagonal (B, m), or the `full` matrix (B, m, m)."""
+        require_memory(
+            48.0 * len(rows) * len(self.x) * len(x),
+            f"A joint prediction at {len(x):,} points",
+            "Use fewer points.",
+        )
         cross = self.correlation.between(self.x, x)(rows)
-        solved = factor.solve(cross)
-        if full:
-            return self.correlation.between(x, x)(rows) - cross.mT @ solved
-        return self.correlation.variance(rows, x) - (cross * solved).sum(-2)
+        if not full:
+            return self.correlation.variance(rows, x) - (cross * factor.solve(cross)).sum(-2)
+        pieces = cross.split(max(1, 4 * CHUNK // (len(rows) * len(self.x))), 2)
+        explained = torch.cat([cross.mT @ factor.solve(piece) for piece in pieces], 2)
+        return self.correlation.between(x, x)(rows) - explained

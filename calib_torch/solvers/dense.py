@@ -26,7 +26,8 @@ def require_dense_memory(size: int, matrices: float) -> None:
     require_memory(
         8.0 * size**2 * matrices,
         f"A dense covariance over {size:,} distinct inputs",
-        "Use fewer distinct inputs: average neighbours into weighted rows, or take a subset.",
+        "Use fewer distinct inputs: average neighbours into weighted rows, or take a subset. One input "
+        "with a Matérn kernel, or a full grid with equal weights, has a solver for far more.",
     )
 
 

@@ -1,0 +1,116 @@
+"""The methods that the papers compare with. For the orthogonal GaSP, see `kernels.OrthogonalKernel`."""
+
+import copy
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.stats import qmc
+
+from .arrays import as_inputs
+from .emulation.emulate import emulate
+from .emulation.emulator import Emulator
+from .errors import InputError
+from .inference.optimize import optimize
+from .model.calibration import Calibration
+from .model.source import Source
+from .results.fits import Estimate
+
+__all__ = ["TwoStepFit", "l2_calibration", "least_squares", "least_squares_then_gasp"]
+
+
+@dataclass(frozen=True)
+class TwoStepFit:
+    """An `estimate` of θ and the trend, and a GaSP `emulator` of reality or of the residuals."""
+
+    estimate: Estimate
+    emulator: Emulator
+    of_residuals: bool
+
+    @property
+    def values(self) -> dict[str, float]:
+        """θ by name."""
+        return {name: self.estimate.values[name] for name in self.estimate.theta_names}
+
+    def predict(self, x: Any, level: float = 0.95) -> pd.DataFrame:
+        """The calibrated simulator and trend, reality, and the band of a new observation."""
+        fitted = self.estimate.predict(x)
+        process, simulator = self.emulator.predict(fitted.x), fitted.simulator_plus_trend.mean
+        parts = zip(
+            ["reality", "observation_lower", "observation_upper"],
+            [process.mean, *process.interval(level)],
+            strict=True,
+        )
+        return pd.DataFrame(
+            {"simulator_plus_trend": simulator}
+            | {name: part + self.of_residuals * simulator for name, part in parts}
+        )
+
+
+def least_squares(model: Calibration, **options: Any) -> Estimate:
+    """θ and the trend by weighted least squares, leaving out the model's discrepancy and biases.
+
+    Each source keeps its own noise variance. `options` go to `optimize`.
+    """
+    sources = [copy.copy(source) for source in model.sources]
+    for source in sources:
+        source.bias = None
+    plain = Calibration(
+        sources, model.theta, None, trend=model._likelihood.trend, device=model.device
+    )
+    return optimize(plain, "mle", **options)
+
+
+def least_squares_then_gasp(model: Calibration, seed: int = 0, progress: bool = True) -> TwoStepFit:
+    """Least squares, and then a GaSP with a nugget for its residuals (Wong, Storlie and Lee 2017)."""
+    source = _one_plain_source(model)
+    estimate = least_squares(model, seed=seed, progress=progress)
+    residuals = source.y - estimate.predict(source.x).simulator_plus_trend.mean
+    process = emulate(
+        source.x, residuals, nugget=True, seed=seed, device=model.device, progress=progress
+    )
+    return TwoStepFit(estimate, process, of_residuals=True)
+
+
+def l2_calibration(
+    model: Calibration, points: Any = None, seed: int = 0, progress: bool = True
+) -> TwoStepFit:
+    """A GaSP for reality, and then the θ nearest to it in L2 (Tuo and Wu 2015).
+
+    The norm is the mean over `points`: by default 1,024 Sobol points in the box of the data.
+    """
+    source = _one_plain_source(model)
+    process = emulate(
+        source.x, source.y, nugget=True, seed=seed, device=model.device, progress=progress
+    )
+    if points is None:
+        points = source.x.min(0) + np.ptp(source.x, axis=0) * qmc.Sobol(
+            source.x.shape[1], seed=seed
+        ).random(1024)
+    points = as_inputs(points, "points", source.input_names)
+    smooth = Source(
+        pd.DataFrame(points, columns=source.input_names),
+        process.predict(points).mean,
+        source.simulator,
+        trend=source.trend,
+        noise_sd=source.y.std() or 1.0,
+        parameters=source.parameters,
+    )
+    estimate = least_squares(
+        Calibration(smooth, model.theta, None, device=model.device), seed=seed, progress=progress
+    )
+    return TwoStepFit(estimate, process, of_residuals=False)
+
+
+def _one_plain_source(model: Calibration) -> Source:
+    source = model.sources[0]
+    unequal = any(
+        value is not None and np.ptp(value)
+        for value in (source.weights, source.noise_sd, source.noise_correlation)
+    )
+    if len(model.sources) > 1 or unequal:
+        raise InputError(
+            "The two-step methods take one source with equal weights and independent noise. Use ct.sample."
+        )
+    return source
