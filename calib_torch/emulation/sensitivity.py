@@ -26,7 +26,7 @@ def sobol(
     x: Any = None,
     outputs: Any = None,
     size: int = 8192,
-    level: float = 0.95,
+    level: float | None = 0.95,
     seed: int = 0,
     progress: bool = True,
 ) -> pd.DataFrame:
@@ -41,11 +41,11 @@ def sobol(
         x: The points at which a simulator is run. By default, the one point 0.
         outputs: Which of an emulator's outputs to use. By default, all.
         size: The number of base points, rounded up to a power of 2. Each takes p + 2 runs.
-        level: The intervals' probability.
+        level: The intervals' probability. None leaves them out, which is quicker for an emulator.
         seed: One seed gives one result.
         progress: Whether long work shows a progress bar.
     """
-    if not 0 < number(level, "level") < 1:
+    if level is not None and not 0 < number(level, "level") < 1:
         raise InputError(f"level={level!r} must lie between 0 and 1, such as 0.95.")
     if isinstance(model, Emulator):
         covered = zip(model._runs.x.min(0), model._runs.x.max(0), strict=True)
@@ -72,6 +72,9 @@ def sobol(
         )
     values = values.reshape(*points.shape[:3], -1)
     estimate = _indices(np.concatenate(values, 1))
+    labels = pd.Index(list(limits), name="input")
+    if level is None:
+        return pd.DataFrame(estimate.T.clip(0, 1), labels, ["main", "total"])
     error = np.std([_indices(part) for part in values], axis=0, ddof=1) / np.sqrt(_REPLICATES)
     below = above = stats.t.ppf((1 + level) / 2, _REPLICATES - 1) * error
     if isinstance(model, Emulator):
@@ -90,7 +93,7 @@ def sobol(
             f"{kind}_upper": estimate + above,
         }
         table |= {name: column[index].clip(0, 1) for name, column in columns.items()}
-    return pd.DataFrame(table, pd.Index(list(limits), name="input"))
+    return pd.DataFrame(table, labels)
 
 
 def _pick_freeze(bounds: np.ndarray, size: int, random: np.random.Generator) -> np.ndarray:

@@ -37,7 +37,7 @@ class NutsSampler(Sampler):
             for _ in states
         ]
         before = target.evaluations
-        with self.random.as_global():
+        with self.random.as_global(), torch.enable_grad():
             for kernel, start in zip(self._kernels, target.position(states), strict=True):
                 kernel.initial_params = {"u": torch.linalg.solve(self._root, start)}
                 kernel.setup(_WARM_UP_STEPS)
@@ -53,7 +53,7 @@ class NutsSampler(Sampler):
 
     def advance(self, states: Tensor) -> Tensor:
         target, random, ends = self.target, self.random, []
-        with random.as_global():
+        with random.as_global(), torch.enable_grad():
             for kernel, start in zip(self._kernels, target.position(states), strict=True):
                 kernel.clear_cache()
                 ends.append(

@@ -7,6 +7,7 @@ from ..arrays import Device, count
 from ..errors import CalibrationWarning, ConvergenceWarning, check_choice, warn
 from ..io.atomic import PathLike
 from ..model.calibration import Calibration
+from ..model.checks import check_not_exact
 from ..randomness import Random
 from ..results.fits import Estimate
 from ..results.record import ModelRecord
@@ -70,6 +71,10 @@ def optimize(
             member.simulator.differentiable for member in likelihood.members
         ):
             best = polish(target, best)
+        found = model._values(target.position(best)[None])
+        for group in likelihood.groups:
+            # A climb stops short of a singularity, so this is less strict than the model's own check.
+            check_not_exact(group, found, group.simulate(found), share=1e-7)
         values = {
             name: float(value)
             for name, value in complete(model, target, method, best[None]).items()
@@ -82,7 +87,7 @@ def optimize(
     )
     notes = [
         *about_rejections(target),
-        *likelihood.review(model._values(target.position(best)[None])),
+        *likelihood.review(found),
     ]
     for name, (low, high) in model._theta_bounds().items():
         if math.isfinite(high - low) and min(values[name] - low, high - values[name]) < 1e-5 * (

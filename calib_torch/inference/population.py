@@ -56,7 +56,7 @@ class PopulationSampler(Sampler):
         batch = min(2 * self.effort.population, max(1, self.effort.max_evaluations // 16))
         # Where the proposal has proved poor, local moves get a larger share.
         moves = max(2, min(batch // chains, 6 if struggling else 128))
-        self._thinning = min(moves, math.ceil(0.9 / acceptance))
+        self._thinning = min(moves, math.ceil(self.effort.thinning / acceptance))
         self.block = moves // self._thinning
         self._moves = self.block * self._thinning
         self.efficiency = min(0.8, 0.7 * self._thinning * acceptance / (2 - acceptance))

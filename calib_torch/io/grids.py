@@ -12,7 +12,7 @@ from typing import Any
 
 from ..errors import InputError, check_choice
 from ..limits import require_memory
-from .cells import is_value
+from .cells import is_missing, is_value
 from .text import decode
 
 __all__ = ["Grid", "Row", "read_text_grid", "read_workbook_grid"]
@@ -97,26 +97,20 @@ def _split(lines: Sequence[tuple[int, str]], delimiter: str) -> Iterator[Row]:
 
 def _find_delimiter(lines: Sequence[tuple[int, str]]) -> str:
     """The one that gives the most values. A comma comes last, as it may be the decimal mark."""
-    scores = {}
+    scores, shares = {}, {}
     for delimiter in "\t;| ,":
-        rows = [
-            cells
-            for n, line in lines
-            for _, cells in _split([(n, line[:10_000])], delimiter)
-            if len(cells) > 1
-        ]
-        scores[delimiter] = sum(is_value(cell) for cells in rows for cell in cells) * (
-            2 * len(rows) >= len(lines)
-        )
-        # Spaces also split text such as "Site 1", so they beat tabs only where all is numbers.
-        if delimiter == " " and scores["\t"] and not all(map(is_value, rows[-1] if rows else [""])):
-            scores[" "] = 0
+        split = (cells for n, line in lines for _, cells in _split([(n, line[:10_000])], delimiter))
+        rows = [cells for cells in split if len(cells) > 1]
+        values = [[is_value(c) for c in cells if not is_missing(c)] for cells in rows]
+        flags = [flag for row in values if any(row) for flag in row]
+        scores[delimiter] = sum(flags) * (2 * len(rows) >= len(lines))
+        shares[delimiter] = scores[delimiter] / max(1, len(flags))
+    # Spaces also split dates and text such as "Site 1", so they must leave less text than the others.
+    if shares[" "] < max(shares.values()) or (scores["\t"] and shares[" "] < 1):
+        scores[" "] = 0
     best = max(scores, key=lambda delimiter: scores[delimiter])
-    return (
-        best
-        if scores[best]
-        else next((d for d in ";,\t" if lines and all(d in line for _, line in lines)), "\t")
-    )
+    everywhere = (d for d in ";," if lines and all(d in line for _, line in lines))
+    return best if scores[best] else next(everywhere, "\t")
 
 
 def read_workbook_grid(path: Path, sheet: str | int | None, skip_rows: int) -> Grid:

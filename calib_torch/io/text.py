@@ -73,7 +73,9 @@ def decode(path: Path, encoding: str | None = None, expected: Sequence[str] = ()
 
 
 def _from_code_page(path: Path, raw: bytes, expected: Sequence[str]) -> str:
-    if words := [word.casefold() for word in expected if not word.isascii()]:
+    if words := [
+        part for word in expected for part in word.casefold().split() if not part.isascii()
+    ]:
         for page in _CODE_PAGES:
             if all(word in raw[:100_000].decode(page, "replace").casefold() for word in words):
                 return raw.decode(page, "replace")

@@ -65,15 +65,15 @@ def check_simulator(member: Member, probes: Values) -> None:
             return
 
 
-def check_not_exact(group: Group, values: Values, outputs: Tensor) -> None:
-    """Stop at a θ that leaves no residual, around which the posterior cannot be normalised."""
+def check_not_exact(group: Group, values: Values, outputs: Tensor, share: float = 1e-10) -> None:
+    """Stop at a θ that leaves under a `share` of y's spread, around which no posterior exists."""
     member = group.members[0]
     if not (member.collapsed and member.improper_noise and member.data.scatter == 0):
         return
     basis = group.basis.orthonormal
     residual = group.mean - outputs.detach()
     residual = torch.addmm(residual, residual @ basis, basis.T, alpha=-1)
-    floor = 1e-10 * member.data.spread + 1e-14 * float(group.mean.abs().max())
+    floor = share * member.data.spread + 1e-14 * float(group.mean.abs().max())
     exact = residual.abs().amax(1) < floor
     if exact.any():
         raise InputError(

@@ -1,12 +1,16 @@
 """The reference prior of a Gaussian process (Berger, De Oliveira and Sansó 2001; Paulo 2005)."""
 
 from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..arrays import CHUNK, as_inputs, as_tensor, to_numpy
 from ..errors import InputError
 from ..kernels.correlation import ProductCorrelation
+from ..kernels.families import families_for
 from ..solvers.dense import Cholesky, require_dense_memory
 from ..solvers.regression import TrendBasis
 from .base import Geometry, JointPrior, LogDensity
@@ -21,6 +25,30 @@ class ReferencePrior(JointPrior):
     The information is that of the unscaled covariance σ²(R + ηD), for S-GaSP too. The prior is
     known to be proper only when the trend holds a constant, so one is added here if it is missing.
     """
+
+    def log_density(
+        self, x: Any, inverse_range: Any, kernel: Any = "matern_5_2", alpha: Any = 1.9
+    ) -> np.ndarray:
+        """log|I*|/2 at inputs x with no nugget, for each row of `inverse_range` (B, p)."""
+        points, rows = (
+            as_tensor(as_inputs(*pair), "cpu")
+            for pair in ((x, "x"), (inverse_range, "inverse_range"))
+        )
+        size, inputs = points.shape
+        if rows.shape[1] != inputs:
+            raise InputError(f"inverse_range has {rows.shape[1]} columns for {inputs} input(s).")
+        correlation = ProductCorrelation(families_for(kernel, alpha, inputs), [1.0] * inputs)
+        free = list(range(inputs))
+        density = self.bind(
+            Geometry(
+                correlation, points, free, free, False, False, points.new_ones(size), points[:, :0]
+            )
+        )
+        return to_numpy(
+            torch.cat(
+                [density(part, 0 * part[:, 0]) for part in rows.split(max(1, CHUNK // size**2))]
+            )
+        )
 
     def bind(self, geometry: Geometry) -> LogDensity:
         if not isinstance(geometry.correlation, ProductCorrelation):

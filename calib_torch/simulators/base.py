@@ -2,14 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import torch
 from torch import Tensor
 
 from ..arrays import as_array, as_inputs, as_tensor
 from ..errors import InputError, SimulatorError
-from ..priors.space import Parameter
+
+if TYPE_CHECKING:
+    from ..priors.space import Parameter
 
 __all__ = ["Simulator", "UncertainSimulator", "as_output", "failure", "with_numeric_gradient"]
 
@@ -53,7 +55,7 @@ class UncertainSimulator(Simulator):
     Its own unknowns, `parameters`, are inferred with θ and follow θ in the `theta` of its methods.
     """
 
-    parameters: Sequence[Parameter] = ()
+    parameters: Sequence["Parameter"] = ()
 
     @abstractmethod
     def covariance(self, x1: Tensor, x2: Tensor | None, theta: Tensor) -> Tensor:

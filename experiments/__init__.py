@@ -1,0 +1,1 @@
+"""The papers' experiments and the check of the sampler. Run them with `python -m experiments`."""

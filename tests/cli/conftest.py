@@ -1,0 +1,54 @@
+import shlex
+import shutil
+
+import pytest
+
+import calib_torch as ct
+from calib_torch.cli.main import main
+
+MODEL = """
+import os, time
+import numpy as np, torch
+
+def decay(x, theta):
+    return 5 * torch.exp(-theta[0] * x[:, 0])
+
+def numpy_decay(x, theta):
+    return 5 * np.exp(-theta[0] * x[:, 0])
+
+def column(x, theta):
+    return 5 * torch.exp(-theta[0] * x)
+
+def only_at_the_data(x, theta):
+    assert len(x) == 10, "no such mesh"
+    return decay(x, theta)
+
+def stoppable(x, theta):
+    # Hangs, once a file asks it to, when the checkpoint holds some work.
+    if os.path.exists("hang") and any(os.path.getsize(f"{top}/checkpoint.bin") > 200_000 for top, _, files in os.walk(".") if "checkpoint.bin" in files):
+        open("hanging", "w").close()
+        time.sleep(600)
+    return decay(x, theta)
+"""
+
+
+@pytest.fixture
+def here(tmp_path, monkeypatch):
+    """A user's folder, with data.csv and model.py."""
+    shutil.copy(ct.problems.data_path("bayarri2007.csv"), tmp_path / "data.csv")
+    (tmp_path / "model.py").write_text(MODEL)
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+@pytest.fixture
+def command(here, capsys):
+    """Runs the command in this process, checks its exit status, and returns what it printed."""
+
+    def run(line, status=0):
+        found = main(shlex.split(line))
+        printed = capsys.readouterr()
+        assert found == status, printed.err
+        return printed
+
+    return run

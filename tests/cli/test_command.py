@@ -1,0 +1,337 @@
+import json
+import os
+import re
+import resource
+import shlex
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import yaml
+
+import calib_torch as ct
+from tests.cases import POSTERIORS, assert_quantiles, bayarri, table
+from tests.cli.helpers import OWN, SMALL, start, wait_until
+
+OUTPUTS = {
+    "summary.csv",
+    "predictions.csv",
+    "scores.csv",
+    "posterior.nc",
+    "report.html",
+    "config.yaml",
+    "run.json",
+}
+
+
+def draws(folder, name="rate"):
+    return ct.load(Path(folder, "posterior.nc")).draws[name]
+
+
+def test_no_arguments_calibrate_the_bayarri_data(command, here):
+    assert "Converged." in command("").out
+    folder = here / "outputs" / "bayarri"
+    assert {path.name for path in folder.iterdir()} == OUTPUTS
+    assert_quantiles(
+        ct.load(folder / "posterior.nc"), "theta", POSTERIORS["bayarri_sgasp"]["theta"]
+    )
+    assert pd.read_csv(folder / "summary.csv").iloc[0, 0] == "theta"
+    assert pd.read_csv(folder / "predictions.csv").shape == (200, 16)
+    report = (folder / "report.html").read_text("utf-8")
+    assert re.findall("<h2>(.*)</h2>", report) == [
+        "Summary",
+        "Scores",
+        "Prior and posterior",
+        "Pairs",
+        "Traces",
+        "Fit",
+        "Discrepancy",
+    ]
+    assert "Converged." in report and not re.search(r'(src|href)="(?!data:)', report)
+    assert "torch" in json.loads((folder / "run.json").read_text())["versions"]
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "cp1252"])
+def test_a_yaml_file_elsewhere_a_command_line_and_python_agree(command, here, encoding):
+    study = here / "my study"
+    study.mkdir()
+    (here / "model.py").rename(study / "model.py")
+    data = table("bayarri2007")
+    wide = pd.DataFrame(
+        np.c_[data.x[::3], data.y.to_numpy().reshape(10, 3)], columns=["Durée ", "Y1", "Y2", "Y3"]
+    )
+    wide.to_csv(study / "mesures é.csv", sep=";", decimal=",", index=False, encoding=encoding)
+    text = "# Essai n° 1\nproblem:\n  data: mesures é.csv\n  x: durée\n  y: y*\n  simulator: model.py:decay\n  theta: {rate: [0, 5e1]}\n  trend: constant\ndiscrepancy: gasp\noutput: out\n"
+    (study / "run.yaml").write_bytes(text.encode(encoding))
+    command(f"'my study/run.yaml' seed=3 {SMALL}")
+    np.testing.assert_array_equal(
+        draws(study / "out"), ct.sample(bayarri(ct.GaSP()), 200, 3).draws["rate"]
+    )
+    if encoding == "cp1252":
+        command("'my study/out/config.yaml' output=again")
+        line = "'problem.data=my study/mesures é.csv' problem.x=durée 'problem.y=[y1,y2,y3]' 'problem.simulator=my study/model.py:decay'"
+        command(
+            f"{line} 'problem.theta={{rate:[0,50]}}' problem.trend=constant discrepancy=gasp seed=3 output=line {SMALL}"
+        )
+        assert np.array_equal(draws("again"), draws(study / "out")) and np.array_equal(
+            draws("line"), draws("again")
+        )
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("discrepancy.lamda_z=5", "Did you mean 'discrepancy.lambda_z'"),
+        ("target_ess=5", "Did you mean 'sampler.target_ess'"),
+        ("problem=bayari", "Did you mean 'bayarri'"),
+        ("task=calibrat", "Did you mean 'calibrate'"),
+        ("seed=abc", "abc.*Integer"),
+        ("seed 3", "not key=value"),
+        ("device=cuda:99", "asks for a GPU"),
+        ("discrepancy=gasp discrepancy.lambda_z=5", "only for discrepancy=sgasp"),
+        ("prior=reference prior.a=1", "no meaning for prior=reference"),
+        ("problem=kilauea", "github.com/UncertaintyQuantification/MultiCalibration"),
+        ("problem=kilauea problem.data_dir=.", "lacks t3_ascending.*github.com"),
+        ("missing.yaml", "no file missing.yaml"),
+        ("model.py.yaml", "no file"),
+        ("task=predict", "needs a saved result"),
+        ("task=predict result=data.csv", "not a saved result"),
+        (f"{OWN} problem.data=date.csv", "no file date.csv"),
+        (f"{OWN} problem.x=x problem.y=yy", "Did you mean 'y'"),
+        (f"{OWN} problem.simulator=model.py:decy", "Did you mean 'decay'"),
+        (f"{OWN} problem.simulator=model.py", "model.py:my_function"),
+        (f"{OWN} problem.simulator=model.py:column", r"shape \(10, 1\)"),
+        (f"{OWN} 'problem.theta={{rate:[50,0]}}'", "reversed"),
+        (f"{OWN} 'problem.theta={{rate:{{Normall:[0,1]}}}}'", "Did you mean 'Normal'"),
+        (f"{OWN} predict.level=95", "between 0 and 1"),
+    ],
+)
+def test_bad_input_gets_one_line_and_leaves_nothing_behind(command, here, line, message):
+    error = command(line, status=2).err
+    assert re.search(message, error) and error.count("\n") == 1, error
+    assert not (here / "outputs").exists()
+
+
+def test_a_bad_yaml_file(command, here):
+    for text, message in [
+        ("problem:\n  simulater: a\n", "Did you mean 'problem.simulator'"),
+        ("a: [1\nb: 2\n", "not valid YAML.*line 2"),
+        ("- 1\n", "keys and values"),
+    ]:
+        (here / "run.yaml").write_text(text)
+        assert re.search(message, command("run.yaml", status=2).err)
+
+
+def test_results_are_kept(command, here):
+    line = f"{OWN} {SMALL} discrepancy=none output=out"
+    assert (
+        "no such mesh"
+        in command(f"{line} problem.simulator=model.py:only_at_the_data", status=2).err
+    )
+    saved = draws("out")  # before the predictions failed
+    assert "other data or settings" in command(f"{line} seed=1", status=2).err
+    command(f"{line} overwrite=true")
+    before = {path: path.read_bytes() for path in (here / "out").iterdir()}
+    assert "overwrite=true" in command(f"{line} seed=1", status=2).err
+    assert before == {path: path.read_bytes() for path in (here / "out").iterdir()}
+    np.testing.assert_array_equal(saved, draws("out"))
+
+
+def test_a_stopped_run_resumes_to_the_same_draws(command, here):
+    line = f"{OWN} problem.simulator=model.py:stoppable predict.draws=60 threads=1 output=out"
+    (here / "hang").touch()
+    for stop, status in [(signal.SIGKILL, -9), (signal.SIGINT, 130), (signal.SIGTERM, 143)]:
+        process = start(
+            *shlex.split(line),
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
+        )
+        wait_until((here / "hanging").exists, process)
+        process.send_signal(stop)
+        assert "Traceback" not in process.communicate()[1] and process.returncode == status
+        (here / "hanging").unlink()
+    (here / "hang").unlink()
+    command(line)
+    np.testing.assert_array_equal(draws("out"), ct.sample(bayarri()).draws["rate"])
+    assert {path.name for path in (here / "out").iterdir()} == OUTPUTS
+
+
+def test_a_huge_problem_is_refused_under_a_memory_cap(here):
+    random = np.random.default_rng(0)
+    pd.DataFrame(random.random((200_000, 3)), columns=["a", "b", "y"]).to_csv(
+        "data.csv", index=False
+    )
+    process = start(
+        *shlex.split(f"{OWN} problem.x=[a,b] problem.y=y"),
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_DATA, (3 * 10**9,) * 2),
+    )
+    error = process.communicate()[1]
+    assert process.returncode == 2 and re.fullmatch(
+        r"calib-torch: error: .*200,000 distinct inputs.*ulimit.*memory_gb.*\n", error
+    ), error
+
+
+def test_users_text_stays_text(command, here):
+    hostile = ["<script>alert(1)</script>", "=HYPERLINK(1)", r"$\frac{$ a/b", "@source <i>"]
+    data = table("bayarri2007").set_axis(hostile[:2], axis=1).assign(site=[hostile[3], "$x^$"] * 15)
+    data.to_csv("data.csv", index=False)
+    problem = {
+        "data": "data.csv",
+        "x": hostile[0],
+        "y": hostile[1],
+        "source": "site",
+        "simulator": "model.py:decay",
+        "theta": {hostile[2]: [0, 9]},
+    }
+    (here / "run.yaml").write_text(
+        yaml.safe_dump({"problem": problem | {"trend": "constant"}, "discrepancy": "none"})
+    )
+    command(f"run.yaml output=out {SMALL}")
+    report = (here / "out" / "report.html").read_text("utf-8")
+    assert (
+        "<script" not in report
+        and "<i>" not in report
+        and "@source &lt;i&gt;.noise_variance" in report
+    )
+    for name in ("summary.csv", "predictions.csv"):
+        cells = pd.read_csv(here / "out" / name, header=None, dtype=str).to_numpy().ravel()
+        assert not any(cell.startswith(("=", "@")) for cell in cells) and any(
+            cell.startswith("'@source") for cell in cells
+        )
+    assert next(iter(ct.load("out/posterior.nc").draws)) == hostile[2]
+
+
+def test_several_files_with_settings_of_their_own(command, here):
+    data = table("bayarri2007")
+    data[::2].to_csv("first.csv", index=False)
+    data[1::2].rename(columns={"y": "v"}).assign(sd=0.3).to_csv("second.csv", index=False)
+    command(
+        f"{OWN} problem.data=[first.csv,second.csv] problem.x=x problem.y=y 'problem.sources={{second:{{y:v,noise_sd:sd,trend:none}}}}' task=optimize output=out"
+    )
+    assert list(ct.load("out/estimate.nc").values) == [
+        "rate",
+        "inverse_range",
+        "discrepancy_variance",
+        "first.noise_variance",
+        "first.trend",
+    ]
+    assert set(pd.read_csv("out/predictions.csv")["source"]) == {"first", "second"}
+
+
+def test_dates_keep_their_origin_when_predicting_later(command, here):
+    data = table("bayarri2007")
+    data.assign(x=pd.Timestamp("2024-03-01") + pd.to_timedelta(data.x, "D")).to_csv(
+        "data.csv", index=False
+    )
+    (here / "new.csv").write_text("X,y\n2024-03-02 02:38:24,2.1\n2024-03-03 02:38:24,\n")
+    assert "days since 2024-03-01T02:38:24" in command(f"{OWN} {SMALL} output=out").err
+    command(
+        "out/config.yaml task=predict result=out/posterior.nc predict.data=new.csv output=later"
+    )
+    found, expected = (
+        pd.read_csv("later/predictions.csv"),
+        ct.load("out/posterior.nc", ct.problems.decay).predict([1.0, 2.0], draws=60),
+    )
+    np.testing.assert_allclose(found[["x", "reality_mean"]].T, [[1, 2], expected.reality.mean])
+    assert pd.read_csv("later/scores.csv", index_col=0)["value"]["held_out_rmse"] == pytest.approx(
+        abs(expected.reality.mean[0] - 2.1)
+    )
+
+
+def test_design_emulate_screen_predict_and_calibrate(command, here):
+    small = f"{OWN} 'problem.theta={{rate:[0.5,8]}}' {SMALL} discrepancy=none"
+    command(
+        f"{small} task=design design.size=25 problem.simulator=model.py:numpy_decay problem.black_box=true output=design"
+    )
+    runs, grid = pd.read_csv("design/runs.csv"), pd.read_csv("design/grid.csv")
+    np.testing.assert_allclose(runs.iloc[:, 1:], 5 * np.exp(-np.outer(runs.rate, grid.x)))
+    command("task=emulate emulator.data=design/runs.csv output=emulator")
+    (here / "new.csv").write_text("rate\n2\n3\n")
+    command("task=predict result=emulator/emulator.nc predict.data=new.csv output=predicted")
+    np.testing.assert_allclose(
+        pd.read_csv("predicted/predictions.csv")["output_2_mean"],
+        5 * np.exp(-grid.x[1] * np.array([2, 3])),
+        atol=1e-3,
+    )
+    command("task=screen result=emulator/emulator.nc screen.size=512 output=screen")
+    assert pd.read_csv("screen/screening.csv").loc[0, "total"] == pytest.approx(1, abs=0.05)
+    command(
+        f"{small} problem.simulator=emulator/emulator.nc problem.grid=design/grid.csv output=fit"
+    )
+    assert_quantiles(ct.load("fit/posterior.nc"), "rate", POSTERIORS["bayarri_none"]["theta"])
+    assert all(
+        (here / name / "report.html").exists()
+        for name in ("design", "emulator", "predicted", "screen", "fit")
+    )
+
+
+def test_an_external_program_through_an_emulator(command, here):
+    (here / "model.awk").write_text('{ printf "%.12g\\n", 5 * exp(-rate * $1) }')
+    program = '\'problem.program=[awk,-v,"rate={0}",-f,model.awk,"{x_file}"]\' problem.workers=2'
+    command(
+        f"problem.data=data.csv 'problem.theta={{rate:[0.5,8]}}' problem.trend=constant {program} emulator.runs=25 discrepancy=none {SMALL} output=out"
+    )
+    assert_quantiles(ct.load("out/posterior.nc"), "rate", POSTERIORS["bayarri_none"]["theta"])
+
+
+@pytest.mark.parametrize(
+    "problem",
+    ["sine30", "box_coutie", "lorenz96", "lorenz96_exact", "five_sources problem.stack=true"],
+)
+def test_every_built_in_problem_runs_and_says_when_it_has_not_converged(command, here, problem):
+    printed = command(
+        f"problem={problem} sampler.max_evaluations=300 predict.draws=10 predict.points=20 output=out"
+    )
+    assert "NOT converged" in printed.out and "max_evaluations" in printed.err
+    assert "NOT converged" in (here / "out" / "report.html").read_text("utf-8")
+
+
+def test_kilauea_from_quadtree_boxes(command, here, outside_data):
+    line = "problem.images=[1,3] problem.downsample=quadtree problem.pixels=25 task=optimize optimizer.method=map"
+    command(f"problem=kilauea problem.data_dir={outside_data / 'kilauea'} {line} output=out")
+    assert list(pd.read_csv("out/summary.csv")["parameter"][:5]) == [
+        "east",
+        "north",
+        "depth",
+        "volume_rate",
+        "poisson_ratio",
+    ]
+    scores = pd.read_csv("out/scores.csv", index_col=0)["value"]
+    assert scores["descending1.mse_whole"] < scores["descending1.mse_simulator"] / 3
+    assert "<h2>Maps</h2>" in (here / "out" / "report.html").read_text("utf-8")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("origin", ["wheel", "git"])
+def test_installed_outside_the_checkout(here, origin):
+    root, pip = Path(__file__).parents[2], [sys.executable, "-m", "pip"]
+    package = f"git+{root.as_uri()}"
+    if origin == "wheel":
+        subprocess.run(
+            [*pip, "wheel", "--no-deps", "--no-build-isolation", "--wheel-dir", "dist", root],
+            check=True,
+        )
+        (package,) = (here / "dist").glob("*.whl")
+    subprocess.run(
+        [*pip, "install", "--no-deps", "--no-build-isolation", "--target", "site", package],
+        check=True,
+    )
+    environment = os.environ | {"PYTHONPATH": str(here / "site")}
+    where = subprocess.run(
+        [sys.executable, "-c", "import calib_torch; print(calib_torch.__file__)"],
+        env=environment,
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    assert where.stdout.startswith(str(here / "site"))
+    for name, line in (("built_in", ""), ("own", OWN)):
+        subprocess.run(
+            [here / "site" / "bin" / "calib-torch", *shlex.split(line), f"output={name}"],
+            env=environment,
+            check=True,
+        )
+        assert {path.name for path in (here / name).iterdir()} == OUTPUTS
