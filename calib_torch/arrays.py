@@ -65,7 +65,7 @@ def as_array(value: Any, name: str) -> np.ndarray:
         if value is None or raw.dtype.kind in "cmM":
             raise TypeError(f"got {'None' if value is None else raw.dtype}")
         if np.ma.isMaskedArray(value):
-            return value.astype(np.float64).filled(np.nan)
+            return np.ma.filled(value.astype(np.float64), np.nan)
         if raw.dtype == object:
             import pandas as pd
 
@@ -119,7 +119,9 @@ def as_inputs(
 
 def column_names(value: Any) -> list[str] | None:
     """The column names of a pandas table or series, if it has any in words."""
-    names = list(value.columns) if hasattr(value, "columns") else [getattr(value, "name", None)]
+    names: list[Any] = (
+        list(value.columns) if hasattr(value, "columns") else [getattr(value, "name", None)]
+    )
     named = all(isinstance(name, str) for name in names) and len(set(names)) == len(names)
     return names if named else None
 

@@ -40,5 +40,6 @@ def restore(archive: Archive, code: dict[str, Any], device: Device) -> Any:
         )
     except KeyError as error:
         raise InputError(
-            f"The saved result is damaged: it has no {error}. Copy it again from where it was saved."
+            f"The saved result is damaged: it has no {error}. Copy it again from where it was "
+            "saved."
         ) from error

@@ -1,4 +1,7 @@
-"""The methods that the papers compare with. For the orthogonal GaSP, see `kernels.OrthogonalKernel`."""
+"""The methods that the papers compare with.
+
+For the orthogonal GaSP, see `kernels.OrthogonalKernel`.
+"""
 
 import copy
 from dataclasses import dataclass
@@ -63,7 +66,9 @@ def least_squares(model: Calibration, **options: Any) -> Estimate:
 
 
 def least_squares_then_gasp(model: Calibration, seed: int = 0, progress: bool = True) -> TwoStepFit:
-    """Least squares, and then a GaSP with a nugget for its residuals (Wong, Storlie and Lee 2017)."""
+    """Least squares, and then a GaSP with a nugget for its residuals (Wong, Storlie and Lee
+    2017).
+    """
     source = _one_plain_source(model)
     estimate = least_squares(model, seed=seed, progress=progress)
     residuals = source.y - estimate.predict(source.x).simulator_plus_trend.mean
@@ -111,6 +116,7 @@ def _one_plain_source(model: Calibration) -> Source:
     )
     if len(model.sources) > 1 or unequal:
         raise InputError(
-            "The two-step methods take one source with equal weights and independent noise. Use ct.sample."
+            "The two-step methods take one source with equal weights and independent noise. Use "
+            "ct.sample."
         )
     return source

@@ -1,7 +1,8 @@
 """Simulation-based calibration (Talts et al. 2018).
 
 Parameters are drawn from proper priors and data from the model, in plain NumPy. If the posterior is
-right, each true value's rank among the draws is uniform, and 95% bands hold the truth 95% of the time.
+right, each true value's rank among the draws is uniform, and 95% bands hold the truth 95% of the
+time.
 """
 
 from collections.abc import Iterator

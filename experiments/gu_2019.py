@@ -1,4 +1,6 @@
-"""Gu (2019), "Jointly robust prior for Gaussian stochastic process in emulation, calibration and variable selection"."""
+"""Gu (2019), "Jointly robust prior for Gaussian stochastic process in emulation, calibration
+and variable selection".
+"""
 
 from collections.abc import Callable
 

@@ -1,4 +1,6 @@
-"""Gu, Anderson and McPhillips (2023), "Calibration of imperfect geophysical models by multiple satellite interferograms with measurement bias"."""
+"""Gu, Anderson and McPhillips (2023), "Calibration of imperfect geophysical models by multiple
+satellite interferograms with measurement bias".
+"""
 
 import numpy as np
 import torch

@@ -1,4 +1,6 @@
-"""Gu and Wang (2018), "Scaled Gaussian stochastic process for computer model calibration and prediction"."""
+"""Gu and Wang (2018), "Scaled Gaussian stochastic process for computer model calibration and
+prediction".
+"""
 
 import numpy as np
 import pandas as pd
@@ -98,7 +100,8 @@ def figure_3(study: Study) -> None:
 
 def table_1(study: Study) -> None:
     """A constant simulator in four inputs, with the discrepancy's variance free or fixed."""
-    # For each variance: the simulator's MSE, the whole prediction's MSE and θ, for GaSP and then S-GaSP.
+    # For each variance: the simulator's MSE, the whole prediction's MSE and θ, for GaSP and then
+    # S-GaSP.
     printed = {
         None: [20, 2.8e-4, 6.6, 0.84, 2.7e-4, 2.6],
         1: [1.5, 6.0e-4, 3.1, 0.70, 6.4e-4, 2.3],
@@ -199,7 +202,8 @@ def figure_4(study: Study) -> None:
 
 def table_2(study: Study) -> None:
     """The two-step methods against both calibrations, with Figure 5."""
-    # For each n: the simulator's MSE and θ for L2, and then those with the whole MSE for the other three.
+    # For each n: the simulator's MSE and θ for L2, and then those with the whole MSE for the other
+    # three.
     printed = {
         10: [0.72, 1.1, 0.51, 3.0, 0.51, 0.51, 31, 3.4e-2, 0.47, 31, 4.9e-2],
         20: [0.50, 3.2, 0.50, 3.1, 8.9e-2, 0.50, 31, 8.1e-3, 0.50, 31, 7.1e-3],

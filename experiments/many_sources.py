@@ -20,8 +20,8 @@ def errors(
 ) -> dict[str, dict[str, float]]:
     """For each method on one data set: θ's posterior mean, and the MSE of each field.
 
-    `ranges` are those of the discrepancy and the biases. θ has the range (0, limit). `stacked` names
-    the processes that are also fitted to the sources' average.
+    `ranges` are those of the discrepancy and the biases. θ has the range (0, limit). `stacked`
+    names the processes that are also fitted to the sources' average.
     """
     random, x = np.random.default_rng(seed), np.linspace(0, 1, study.size(100, 10))
     shared, own = (with_range(ct.kernels.Matern52Kernel(), length) for length in ranges)

@@ -70,7 +70,8 @@ def effective_size(posterior, name):
 def assert_quantiles(posteriors, name, expected, levels=LEVELS, reference_ess=np.inf, rounding=0.0):
     """The share of draws below each expected quantile is its level, within Monte Carlo error.
 
-    Several runs are checked one by one and then pooled. `rounding` is half the reference's last digit.
+    Several runs are checked one by one and then pooled. `rounding` is half the reference's last
+    digit.
     """
     posteriors = posteriors if isinstance(posteriors, list) else [posteriors]
     levels, expected = np.asarray(levels), np.asarray(expected)

@@ -45,6 +45,8 @@ def log_likelihood(covariance, trend, residual, profile=False):
 
 
 def condition(covariance, cross, prior, residual):
-    """The mean and covariance of a Gaussian vector, given data whose covariance with it is `cross`."""
+    """The mean and covariance of a Gaussian vector, given data whose covariance with it is
+    `cross`.
+    """
     solved = linalg.solve(covariance, cross)
     return solved.T @ residual, prior - cross.T @ solved

@@ -38,7 +38,8 @@ def test_importing_changes_no_global_state():
     code = """
 import warnings, numpy, torch
 def state():
-    return torch.get_default_dtype(), torch.get_num_threads(), torch.get_rng_state().tolist(), list(warnings.filters), numpy.geterr()
+    ours = torch.get_default_dtype(), torch.get_num_threads(), torch.get_rng_state().tolist()
+    return ours, list(warnings.filters), numpy.geterr()
 before = state()
 import calib_torch
 for name in calib_torch.__all__:

@@ -67,7 +67,8 @@ def prepare(arguments: list[str]) -> tuple[list[str], dict[str, str], dict[str, 
             overrides[key] = _parseable(word)
         else:
             raise InputError(
-                f"The argument {word!r} is not key=value or a YAML file. Leave no space around '=', or see calib-torch --help."
+                f"The argument {word!r} is not key=value or a YAML file. Leave no space around "
+                "'=', or see calib-torch --help."
             )
     if len(files) > 1:
         raise InputError(f"Give one YAML file, not {files}.")
@@ -138,7 +139,10 @@ def _read(path: Path) -> dict[str, Any]:
 
 
 def _take_groups(settings: dict[str, Any], overrides: dict[str, str]) -> Iterator[tuple[str, str]]:
-    """Remove the file's choices of group, and give them as overrides. The command line's prevail."""
+    """Remove the file's choices of group, and give them as overrides.
+
+    The command line's prevail.
+    """
     for group in (group for group in GROUPS if group in settings):
         value = settings[group]
         option = value.pop("option", None) if isinstance(value, dict) else value or "none"

@@ -44,7 +44,8 @@ def calibrate(config: Config, folder: Folder) -> tuple[dict[str, Any], str]:
     if config.emulator.runs is not None:
         if len(study.sources) > 1:
             raise InputError(
-                "emulator.runs works for one source. For several, give each a saved emulator as its simulator."
+                "emulator.runs works for one source. For several, give each a saved emulator as "
+                "its simulator."
             )
         study.sources[0] = copy.copy(study.sources[0])
         study.sources[0].simulator = emulate_source(config, folder, study.sources[0], points[0][0])
@@ -126,7 +127,8 @@ def predict(config: Config, folder: Folder) -> tuple[dict[str, Any], str]:
         study = Study(fit._record.likelihood.sources, images)
     except InputError as error:
         raise InputError(
-            f"{error} On the command line, put the config.yaml of that run first, or give problem.simulator."
+            f"{error} On the command line, put the config.yaml of that run first, or give "
+            "problem.simulator."
         ) from error
     figures = _write_predictions(config, folder, fit, study, _points(config, study, read))
     folder.record()
@@ -143,7 +145,8 @@ def _points(config: Config, study: Study, read: Reader) -> Points:
     points = [prediction_points(config, source, read) for source in study.sources]
     if not any(len(x) for x, _ in points):
         raise InputError(
-            f"{config.predict.data} has no row to predict at. Check its inputs and its source column."
+            f"{config.predict.data} has no row to predict at. Check its inputs and its source "
+            "column."
         )
     return points
 
@@ -154,7 +157,8 @@ def _write_predictions(
     """Write predictions.csv, scores.csv and report.html, and return the scores."""
     options: dict[str, Any] = {"draws": config.predict.draws, "progress": config.progress}
     made: dict[str, Prediction] = {}
-    tables, scores, several = [], {}, len(points) > 1
+    scores: dict[str, float] = {}
+    tables, several = [], len(points) > 1
     for name, (x, measured) in zip(fit.source_names, points, strict=True):
         if not len(x):
             continue

@@ -34,7 +34,8 @@ def design(config: Config, folder: Folder) -> Outcome:
     problem, x_ranges = config.problem, config.design.x_ranges or {}
     if not isinstance(x_ranges, dict) or set(x_ranges) & set(make_theta(problem)):
         raise InputError(
-            "design.x_ranges must give each input's range, as in {t:[0,5]}, under names that θ does not have."
+            "design.x_ranges must give each input's range, as in {t:[0,5]}, under names that θ "
+            "does not have."
         )
     table = latin_hypercube(x_ranges | make_theta(problem), config.design.size, config.seed)
     page = Page("Design")
@@ -87,7 +88,10 @@ def screen(config: Config, folder: Folder) -> Outcome:
         "seed": config.seed,
         "progress": config.progress,
     }
-    text = "A main index is the share of variance that an input causes alone. A total index adds its interactions."
+    text = (
+        "A main index is the share of variance that an input causes alone. A total index adds "
+        "its interactions."
+    )
     if config.result is None and config.emulator.data is None:
         simulator, grid = _simulator_and_grid(config)
         table = sobol(simulator, make_theta(config.problem), x=grid, **common)
@@ -117,7 +121,9 @@ def screen(config: Config, folder: Folder) -> Outcome:
 def emulate_source(
     config: Config, folder: Folder, source: Source, points: pd.DataFrame
 ) -> Simulator:
-    """Run a design at a source's inputs and at `points`, and stand an emulator in for its simulator."""
+    """Run a design at a source's inputs and at `points`, and stand an emulator in for its
+    simulator.
+    """
     theta = make_theta(config.problem)
     table = latin_hypercube(
         {name: theta[name] for name in source.parameters or theta},
@@ -249,8 +255,9 @@ def _assess(config: Config, folder: Folder, emulator: Emulator, read: Reader) ->
 
     page, honest = Page("Emulator"), scores["loo_coverage"] >= level - 0.1
     text = (
-        f"Left out in turn, the {len(runs.x)} runs are predicted with an error of {scores['loo_nrmse']:.2%} of their "
-        f"spread, and {scores['loo_coverage']:.0%} lie in their {level:.0%} bands."
+        f"Left out in turn, the {len(runs.x)} runs are predicted with an error of "
+        f"{scores['loo_nrmse']:.2%} of their spread, and {scores['loo_coverage']:.0%} lie in "
+        f"their {level:.0%} bands."
     ) + " The bands are too narrow: add runs, or try emulator.nugget=true." * (not honest)
     page.say(text, "good" if honest else "bad")
     for warning in emulator.info["warnings"]:

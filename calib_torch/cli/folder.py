@@ -81,7 +81,9 @@ def _unfinished_run(path: Path) -> str | None:
 
 
 class Folder:
-    """Refuses to replace files unless asked, or unless this same run wrote them before it stopped."""
+    """Refuses to replace files unless asked, or unless this same run wrote them before it
+    stopped.
+    """
 
     def __init__(self, path: Path, settings: dict[str, Any]) -> None:
         self.path, self._settings, self._identity = path, settings, identity_of(settings)
@@ -102,12 +104,13 @@ class Folder:
             return
         if unfinished is not None and (self.checkpoint.exists() or self.design_checkpoint.exists()):
             raise ExistsError(
-                f"{path} holds the checkpoint of a run with other data or settings. Restore them to resume it, "
-                "choose another output, or add overwrite=true to discard it."
+                f"{path} holds the checkpoint of a run with other data or settings. Restore them "
+                "to resume it, choose another output, or add overwrite=true to discard it."
             )
         if present:
             raise ExistsError(
-                f"{path} already holds {', '.join(present[:3])}. Choose another output, or add overwrite=true."
+                f"{path} already holds {', '.join(present[:3])}. Choose another output, or add "
+                "overwrite=true."
             )
 
     def begin(self) -> None:
@@ -125,7 +128,8 @@ class Folder:
         """The path of an output that is about to be written."""
         if name in self._protected:
             raise ExistsError(
-                f"{self.path / name} is an input of this run, and would be replaced. Choose another output."
+                f"{self.path / name} is an input of this run, and would be replaced. Choose "
+                "another output."
             )
         self.begin()
         self._written.add(name)
@@ -135,7 +139,9 @@ class Folder:
         write_table(self.claim(name), table, index)
 
     def record(self) -> None:
-        """Once the main result is saved: write how it was made, and drop what told of an older one."""
+        """Once the main result is saved: write how it was made, and drop what told of an older
+        one.
+        """
         settings = self._settings | {"output": None, "overwrite": False}
         write_atomically(self.claim("config.yaml"), OmegaConf.to_yaml(settings))
         versions = {"calib_torch": __version__, "python": platform.python_version()}

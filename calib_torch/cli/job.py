@@ -66,7 +66,8 @@ def _run(settings: dict[str, Any], path: Path, number: int | None) -> dict[str, 
         os.environ[MEMORY_VARIABLE] = str(config.memory_gb)
     device = resolve_device(config.device)
     if number is not None:
-        # One thread under every launcher: parallel jobs then share the cores, and all give one result.
+        # One thread under every launcher: parallel jobs then share the cores, and all give one
+        # result.
         config = replace(config, threads=config.threads or 1, progress=False)
         if device.type == "cuda" and device.index is None:
             device = torch.device("cuda", number % torch.cuda.device_count())

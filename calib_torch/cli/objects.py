@@ -97,13 +97,15 @@ def code_or_word(value: Any, key: str) -> Any:
 
 
 def _distribution(value: Any, key: str) -> Any:
-    """{Name: [arguments]} or {Name: {argument: value}} as a distribution, and others as they are."""
+    """{Name: [arguments]} or {Name: {argument: value}} as a distribution, and others as they
+    are.
+    """
     if not isinstance(value, dict):
         return [_distribution(entry, key) for entry in value] if isinstance(value, list) else value
     if len(value) != 1:
         raise InputError(f"{key}={value} must be one distribution, such as {{Normal: [0, 1]}}.")
     ((name, arguments),) = value.items()
-    kinds = {
+    kinds: dict[str, Any] = {
         n: kind
         for n, kind in vars(pyro.distributions).items()
         if isinstance(kind, type) and issubclass(kind, Distribution)
@@ -199,7 +201,8 @@ def saved_emulator(path: str, config: Config) -> Emulator:
     emulator = load(path, device=config.device, **code)
     if not isinstance(emulator, Emulator):
         raise InputError(
-            f"{path} holds a calibration, and not an emulator. Give the emulator.nc of task=emulate."
+            f"{path} holds a calibration, and not an emulator. Give the emulator.nc of "
+            "task=emulate."
         )
     return emulator
 
@@ -207,7 +210,8 @@ def saved_emulator(path: str, config: Config) -> Emulator:
 def make_simulator(problem: Problem, config: Config) -> Any:
     if (problem.simulator is None) == (problem.program is None):
         raise InputError(
-            "Give one simulator: problem.simulator=model.py:my_function, a saved emulator.nc there, or problem.program."
+            "Give one simulator: problem.simulator=model.py:my_function, a saved emulator.nc "
+            "there, or problem.program."
         )
     if problem.simulator is None:
         return Program(
@@ -219,7 +223,8 @@ def make_simulator(problem: Problem, config: Config) -> Any:
     found = find_code(problem.simulator, "problem.simulator")
     if problem.workers > 1 and not problem.black_box:
         raise InputError(
-            "problem.workers needs problem.black_box=true or problem.program. A torch simulator runs in batches."
+            "problem.workers needs problem.black_box=true or problem.program. A torch simulator "
+            "runs in batches."
         )
     return (
         BlackBox(found, problem.workers)

@@ -32,7 +32,9 @@ def prediction_points(
                 if config.problem.span is None
                 else as_range(config.problem.span, "problem.span")
             )
-            x = np.linspace(*span, count(config.predict.points, "predict.points"))[:, None]
+            x = np.linspace(span[0], span[1], count(config.predict.points, "predict.points"))[
+                :, None
+            ]
         return pd.DataFrame(x[x[:, 0].argsort()] if x.shape[1] == 1 else x, columns=names), None
     table = read(file)
     label = _optional_column(table, config.problem.source)

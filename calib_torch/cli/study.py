@@ -41,10 +41,10 @@ class Reader:
     """Reads a run's tables with its options. All their dates count from one origin, `time`."""
 
     def __init__(self, config: Config) -> None:
-        self._options = {
+        self._options: dict[str, Any] = {
             key: value for key, value in asdict(config.read).items() if value is not None
         }
-        self.time: dict[str, str] = {}
+        self.time: dict[str, Any] = {}
 
     def __call__(self, path: str, columns: list[str] | None = None) -> pd.DataFrame:
         file = data_path(path.removeprefix("builtin:")) if path.startswith("builtin:") else path
@@ -60,7 +60,8 @@ def numbers(table: pd.DataFrame, wanted: list[str], path: object) -> pd.DataFram
     for name, column in chosen.items():
         if not pd.api.types.is_numeric_dtype(column):
             raise InputError(
-                f"Column {name!r} of {path} holds text, such as {column.dropna().iloc[0]!r}. Choose a column of numbers, or remove the units from its cells."
+                f"Column {name!r} of {path} holds text, such as {column.dropna().iloc[0]!r}. "
+                "Choose a column of numbers, or remove the units from its cells."
             )
     return chosen
 
@@ -84,6 +85,7 @@ def load_study(config: Config, read: Reader) -> Study:
         return _kilauea(config)
     if problem.sources is not None and not isinstance(problem.sources, dict):
         raise InputError("problem.sources must map each source's name to its own settings.")
+    name: Any
     own = {str(name): entry or {} for name, entry in (problem.sources or {}).items()}
     for name, entry in own.items():
         for key in entry if isinstance(entry, dict) else [entry]:
@@ -148,13 +150,15 @@ def _split(
     labels = table.iloc[:, place]
     if labels.isna().any():
         warn(
-            f"{file}: dropped {labels.isna().sum()} of {len(table)} rows with no value for {problem.source!r}."
+            f"{file}: dropped {labels.isna().sum()} of {len(table)} rows with no value for "
+            f"{problem.source!r}."
         )
     groups = table.drop(columns=table.columns[place]).groupby(labels, sort=False)
     parts = {source_name(label): rows for label, rows in groups}
     if len({label.casefold() for label in parts}) < len(parts):
         warn(
-            f"{file}: some of the sources {list(parts)} differ only in letter case, and are kept apart."
+            f"{file}: some of the sources {list(parts)} differ only in letter case, and are kept "
+            "apart."
         )
     return [
         (label, replace(problem, **own.get(label, {})), rows, file) for label, rows in parts.items()
@@ -181,7 +185,8 @@ def _source(
     if not inputs or not outputs:
         if len(rest) != (not inputs) + (not outputs):
             raise InputError(
-                f"{file} has the columns {list(table.columns)}. Say which are problem.x and problem.y."
+                f"{file} has the columns {list(table.columns)}. Say which are problem.x and "
+                "problem.y."
             )
         inputs, outputs = inputs or rest[:1], outputs or rest[-1:]
     x, y = numbers(table, inputs, file), numbers(table, outputs, file)
@@ -222,7 +227,8 @@ def _stack(sources: list[Source], problem: Problem) -> Source:
     union, places = align(distinct, problem.tolerance) if plain else (first.x, [])
     if not plain or any(len(index) < len(union) for index in places):
         raise InputError(
-            "problem.stack needs sources with the same inputs and simulator, and no weights or noise_sd."
+            "problem.stack needs sources with the same inputs and simulator, and no weights or "
+            "noise_sd."
         )
     means = [
         np.bincount(index[own], s.y) / np.bincount(index[own])

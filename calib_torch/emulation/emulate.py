@@ -94,7 +94,8 @@ def emulate(
         k.factor.logdet.isfinite().all() for k in emulator._surface(device).draw(0).krigings
     ):
         raise InputError(
-            f"The correlation matrix is singular at inverse_range={inverse_range!r}. Use nugget=True, or larger inverse ranges."
+            f"The correlation matrix is singular at inverse_range={inverse_range!r}. Use "
+            "nugget=True, or larger inverse ranges."
         )
     for note in notes:
         warn(note)
@@ -131,11 +132,13 @@ def _about_runs(runs: Runs, nugget: bool, unexplained: np.ndarray) -> list[str]:
         notes.append(f"{repeats} run(s) repeat the inputs of others, and were merged with them.")
     elif repeats and not nugget:
         notes.append(
-            f"{repeats} run(s) repeat the inputs of others with other outputs, and were averaged. If the simulator is noisy, use nugget=True."
+            f"{repeats} run(s) repeat the inputs of others with other outputs, and were "
+            "averaged. If the simulator is noisy, use nugget=True."
         )
     if len(exact := np.flatnonzero(~unexplained & ~runs.masked)):
         names = exact + 1 if runs.output_names is None else np.array(runs.output_names)[exact]
         notes.append(
-            f"{len(exact)} output(s) are constant or follow the trend exactly ({listed(names)}), and are predicted with no uncertainty."
+            f"{len(exact)} output(s) are constant or follow the trend exactly ({listed(names)}), "
+            "and are predicted with no uncertainty."
         )
     return notes

@@ -76,7 +76,10 @@ class Emulator:
 
     def __repr__(self) -> str:
         runs, outputs = self._runs.y.shape
-        return f"Emulator({runs} runs, {outputs} output(s), {self.info['method']})\n{self.summary().to_string(float_format='{:.4g}'.format)}"
+        return (
+            f"Emulator({runs} runs, {outputs} output(s), {self.info['method']})\n"
+            f"{self.summary().to_string(float_format='{:.4g}'.format)}"
+        )
 
     def summary(self) -> pd.DataFrame:
         """Each kernel parameter, with a column for each process. Draws give their median."""
@@ -148,7 +151,8 @@ class Emulator:
         grid = None if grid is None else as_inputs(grid, "grid")
         if (1 if grid is None else len(grid)) != outputs:
             raise InputError(
-                f"The emulator has {outputs} output(s), so grid must give that many points, one for each."
+                f"The emulator has {outputs} output(s), so grid must give that many points, one "
+                "for each."
             )
         if grid is not None and len(np.unique(grid, axis=0)) < len(grid):
             raise InputError("grid has a repeated point. Give each output its own coordinates.")
@@ -261,7 +265,8 @@ def restore_emulator(archive: Archive, code: Mapping[str, Any], device: Device) 
     ):
         if saved == CODE and code[kind] is None:
             raise InputError(
-                f"A saved file holds no code, and this emulator had its own {kind}. Load it with ct.load(path, {kind}=…)."
+                f"A saved file holds no code, and this emulator had its own {kind}. Load it with "
+                f"ct.load(path, {kind}=…)."
             )
     runs = Runs(groups["runs"]["inputs"], groups["runs"]["outputs"])
     if "reduction" in groups:
@@ -286,6 +291,7 @@ def restore_emulator(archive: Archive, code: Mapping[str, Any], device: Device) 
         <= 1e-3 * np.ptp(expected) + 1e-8 * np.abs(expected).max()
     ):
         raise InputError(
-            "The trend or kernel given to load is not the one that this emulator was fitted with. Pass the original."
+            "The trend or kernel given to load is not the one that this emulator was fitted "
+            "with. Pass the original."
         )
     return emulator

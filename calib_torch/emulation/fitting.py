@@ -26,6 +26,7 @@ __all__ = ["METHODS", "fit_parameters"]
 METHODS = ("mode", "mle", "marginal_mle", "mcmc")
 _KEPT_DRAWS = 200
 _MOST_PASSES = 50
+_TOLERANCE = 3e-4
 
 
 def fit_parameters(
@@ -54,7 +55,10 @@ def fit_parameters(
 def _objective(
     design: Design, columns: Columns, method: str, pooled: int, z: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The log density at z. With `pooled`, the columns stand for that many outputs of one variance."""
+    """The log density at z.
+
+    With `pooled`, the columns stand for that many outputs of one variance.
+    """
     # The jointly robust mode is that of the density in β, and the reference mode that in log β.
     in_logs = method == "mcmc" or isinstance(design.field.process.prior, ReferencePrior)
     values, prior = design.space(z, natural=() if in_logs else [p.name for p in design.parameters])
@@ -95,12 +99,13 @@ def _search(target: Target, design: Design, starts: int, random: Random) -> tupl
             "The correlation matrix is singular at every range tried. Use nugget=True."
         )
     order = states[:, 0].argsort(descending=True)
-    points = [z[order[0]], *(z[order[1]] + 0.5 * random.normal(starts - 1, target.dimension))]
     root = identity(target.dimension, z) / 4
-    best, at_rest = max(
-        (climb(target, point, root, tolerance=1e-4) for point in points),
-        key=lambda pair: float(pair[0][0]),
-    )
+    best, at_rest = climb(target, z[order[0]], root, _TOLERANCE)
+    for point in z[order[1]] + 0.5 * random.normal(starts - 1, target.dimension):
+        # Most climbs end where the first did, so a rough one must beat it before it is finished.
+        rough = climb(target, point, root, 1000 * _TOLERANCE)[0]
+        if rough[0] > best[0]:
+            best, at_rest = climb(target, target.position(rough), root, _TOLERANCE)
     return target.position(best), at_rest
 
 

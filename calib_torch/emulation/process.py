@@ -1,6 +1,7 @@
 """One Gaussian process over a design, shared by some columns of outputs."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -13,7 +14,7 @@ from ..model.field import Field
 from ..model.trend import Trend, trend_matrix
 from ..priors.space import Parameter, ParameterSpace, Values
 from ..solvers.base import Factor
-from ..solvers.regression import TrendBasis, regress
+from ..solvers.regression import Regression, TrendBasis, regress
 from .runs import Runs
 
 __all__ = ["Columns", "Design", "Kriging"]
@@ -54,7 +55,8 @@ class Design:
         matrix = trend_matrix(trend, x[:, self._trend_inputs])
         if len(x) < matrix.shape[1] + 3:
             raise InputError(
-                f"Too few runs: {len(x)} distinct ones succeeded, and this trend needs {matrix.shape[1] + 3} or more."
+                f"Too few runs: {len(x)} distinct ones succeeded, and this trend needs "
+                f"{matrix.shape[1] + 3} or more."
             )
         self.basis = TrendBasis(matrix)
         self.freedom = len(x) + self.repeats - self.basis.size
@@ -83,7 +85,10 @@ class Design:
         return self.basis.extend(matrix).unflatten(0, x.shape[:-1])
 
     def unexplained(self, columns: Columns) -> Tensor:
-        """Which outputs (k,) the trend does not fit exactly. The others say nothing of the kernel."""
+        """Which outputs (k,) the trend does not fit exactly.
+
+        The others say nothing of the kernel.
+        """
         q, flags = self.basis.orthonormal, []
         for part in columns.pieces():
             residual = (part.y - q @ (q.T @ part.y)).abs().amax(0)
@@ -104,13 +109,21 @@ class Kriging:
         self._rows, self._nugget = design.field.rows(values), values["nugget"][:, None]
         diagonal = self._nugget * design.noise + design.jitter
         self.factor: Factor = design.field.dense.factor(self._rows, diagonal)[0]
-        self._trend = regress(
+
+    @cached_property
+    def _trend(self) -> Regression:
+        """Any fit will do, as only its parts that do not involve the outputs are used."""
+        design = self.design
+        return regress(
             self.factor, design.basis, design.x.new_zeros(len(self._rows), len(design.x), 0)
         )
 
     def fit(self, columns: Columns) -> tuple[Tensor, Tensor, Tensor]:
-        """The trend's coefficients (S, q, k), the weights (S, n, k) and the sums of squares (S, k)."""
+        """The trend's coefficients (S, q, k), the weights (S, n, k) and the sums of squares (S,
+        k).
+        """
         fit = regress(self.factor, self.design.basis, columns.y.expand(len(self._rows), -1, -1))
+        vars(self).setdefault("_trend", fit)
         squares = fit.squares + (columns.scatter / self._nugget if self.design.repeats else 0)
         return fit.coefficients, fit.weights, squares.clamp(min=0)
 

@@ -46,7 +46,8 @@ class Runs:
         failed = (missing & ~self.masked).any(1) | np.isnan(self.inputs).any(1)
         if self.masked.all() or failed.all():
             raise InputError(
-                "Every run has a missing or infinite value. Drop the outputs that fail, or mend the runs."
+                "Every run has a missing or infinite value. Drop the outputs that fail, or mend "
+                "the runs."
             )
         if self.masked.any():
             table = np.where(self.masked, 0.0, table)
@@ -56,8 +57,9 @@ class Runs:
         if failed.any():
             table = table[~failed]
             self.notes.append(
-                f"Dropped {failed.sum()} of {len(failed)} runs that failed (rows {listed(np.flatnonzero(failed) + 1)}, "
-                "counting from 1). The emulator does not know where the simulator fails."
+                f"Dropped {failed.sum()} of {len(failed)} runs that failed (rows "
+                f"{listed(np.flatnonzero(failed) + 1)}, counting from 1). The emulator does not "
+                "know where the simulator fails."
             )
         self.x, self._places = distinct_rows(self.inputs[~failed])
         self.counts = np.bincount(self._places)

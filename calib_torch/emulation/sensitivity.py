@@ -68,7 +68,8 @@ def sobol(
         values = run_design(model, flat, x, progress=progress)
     if not np.isfinite(values).all() or not np.ptp(values, axis=0).any():
         raise InputError(
-            "The output is constant, or not finite everywhere in ranges, so it has no Sobol indices."
+            "The output is constant, or not finite everywhere in ranges, so it has no Sobol "
+            "indices."
         )
     values = values.reshape(*points.shape[:3], -1)
     estimate = _indices(np.concatenate(values, 1))
@@ -85,7 +86,7 @@ def sobol(
             np.hypot(below, shifts[0].clip(max=0)),
             np.hypot(above, shifts[1].clip(min=0)),
         )
-    table = {}
+    table: dict[str, np.ndarray] = {}
     for index, kind in enumerate(["main", "total"]):
         columns = {
             kind: estimate,

@@ -31,9 +31,9 @@ def about_extrapolation(
     if outside.any(1).mean() > share:
         column = int(outside.sum(0).argmax())
         yield (
-            f"The emulator is extrapolating at {outside.any(1).mean():.1%} of {what}: its runs cover "
-            f"{runs.input_names[column]} only from {low[column]:.4g} to {high[column]:.4g}. Add runs "
-            "there, or stay within that range."
+            f"The emulator is extrapolating at {outside.any(1).mean():.1%} of {what}: its runs "
+            f"cover {runs.input_names[column]} only from {low[column]:.4g} to "
+            f"{high[column]:.4g}. Add runs there, or stay within that range."
         )
 
 
@@ -65,7 +65,8 @@ class MeanSimulator(Simulator):
                 else "Its inputs must be x and then θ, or θ alone with as_simulator(grid=…)."
             )
             raise InputError(
-                f"The emulator has the inputs {own}, and the source gives {[*inputs, *theta]}. {remedy}"
+                f"The emulator has the inputs {own}, and the source gives {[*inputs, *theta]}. "
+                f"{remedy}"
             )
         given = [*inputs, *theta]
         bound = copy.copy(self)
@@ -79,7 +80,8 @@ class MeanSimulator(Simulator):
             if name in theta
         ):
             raise InputError(
-                f"The emulator's inputs {own} match only some of {given}. Use the same names in both."
+                f"The emulator's inputs {own} match only some of {given}. Use the same names in "
+                "both."
             )
         return bound
 
@@ -112,13 +114,16 @@ class MeanSimulator(Simulator):
         if key not in self._selected:
             if points.shape[1] != self._grid.shape[1]:
                 raise InputError(
-                    f"x has {points.shape[1]} column(s) and the emulator's grid has {self._grid.shape[1]}."
+                    f"x has {points.shape[1]} column(s) and the emulator's grid has "
+                    f"{self._grid.shape[1]}."
                 )
             distance, index = self._tree.query(points / _spans(self._grid), p=np.inf)
             if (missed := (distance > 1e-6) | self._runs.masked[index]).any():
                 raise InputError(
-                    f"The emulator has no output at x={points[missed][0].tolist()} ({missed.sum()} such points; the "
-                    f"nearest on its grid is {self._grid[index[missed][0]].tolist()}). Run the design at these points too."
+                    f"The emulator has no output at x={points[missed][0].tolist()} "
+                    f"({missed.sum()} such points; the nearest on its grid is "
+                    f"{self._grid[index[missed][0]].tolist()}). Run the design at these points "
+                    "too."
                 )
             if len(self._selected) > 8:
                 self._selected.clear()

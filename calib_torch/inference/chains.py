@@ -85,7 +85,10 @@ class Sampler(MCMCKernel):
         """The evaluations that one Pyro step takes."""
 
     def readapt(self, draws: Tensor) -> bool:
-        """Go back to warm-up with `draws` that mixed badly, if that may help. Says whether it did."""
+        """Go back to warm-up with `draws` that mixed badly, if that may help.
+
+        Says whether it did.
+        """
         return False
 
 

@@ -33,18 +33,20 @@ def about_convergence(table: pd.DataFrame, target_ess: int, evaluations: int) ->
 
 
 def about_rejections(target: Target) -> Iterator[str]:
-    """Failed points. A few factorisations always fail far out in the tails, where it is harmless."""
+    """Failed points. A few factorisations always fail far out in the tails, where it is
+    harmless.
+    """
     simulator, factorisation = target.rejections["simulator"], target.rejections["factorisation"]
     if simulator:
         yield (
-            f"The simulator was not finite at {simulator:,} of {target.evaluations:,} proposed values "
-            "of θ. These were rejected, so the result excludes the region where it fails."
+            f"The simulator was not finite at {simulator:,} of {target.evaluations:,} proposed "
+            "values of θ. These were rejected, so the result excludes the region where it fails."
         )
     if factorisation > 0.02 * target.evaluations:
         yield (
-            f"The covariance could not be factorised at {factorisation:,} of {target.evaluations:,} "
-            "proposals, which were rejected. The data may be almost free of noise: give noise_sd, "
-            "or hold the nugget fixed."
+            f"The covariance could not be factorised at {factorisation:,} of "
+            f"{target.evaluations:,} proposals, which were rejected. The data may be almost free "
+            "of noise: give noise_sd, or hold the nugget fixed."
         )
 
 
@@ -73,4 +75,7 @@ def about_theta(
         if name in prior:
             distance = stats.ks_2samp(values, prior[name].ravel(), method="asymp").statistic
             if distance < 0.035 + 1.6 / np.sqrt(max(ess[name], 400)):
-                yield f"The data say almost nothing about {name}: its posterior is close to its prior."
+                yield (
+                    f"The data say almost nothing about {name}: its posterior is close to its "
+                    "prior."
+                )

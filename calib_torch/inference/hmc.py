@@ -79,8 +79,11 @@ class HamiltonianSampler(Sampler):
         return states
 
     def _train(self, states: Tensor, rounds: int) -> Tensor:
-        """Fit the surrogate on ever more points, drawn under it a little wider than the posterior."""
-        target, visited, acceptance = self.target, [], 0.0
+        """Fit the surrogate on ever more points, drawn under it a little wider than the
+        posterior.
+        """
+        target, acceptance = self.target, 0.0
+        visited: list[Tensor] = []
         for index in range(rounds):
             if self._spent():
                 break
@@ -125,7 +128,8 @@ class HamiltonianSampler(Sampler):
         self._slopes = self.target.with_gradient(self.target.position(states))[1]
         for last, window in enumerate([max(25, 4 * self.target.dimension // len(states)), 20]):
             averaging = DualAveraging(prox_center=math.log(self._step), gamma=0.15)
-            positions, slopes = [], []
+            positions: list[Tensor] = []
+            slopes = []
             while len(positions) < window and not (positions and self._spent()):
                 states = self.advance(states)[:, 0]
                 averaging.step(_TARGET_ACCEPTANCE - self._acceptance)
@@ -220,7 +224,10 @@ class HamiltonianSampler(Sampler):
         return self._accept(states, ends, slopes, ratio)
 
     def _pace(self, chains: int) -> Tensor:
-        """A factor (chains, 1) on the step. The few small ones get a chain out of awkward places."""
+        """A factor (chains, 1) on the step.
+
+        The few small ones get a chain out of awkward places.
+        """
         slow = self.random.uniform(chains, 1)
         return torch.where(slow < 0.06, 0.15, torch.ones_like(slow))
 

@@ -111,7 +111,9 @@ def fit_mixture(z: Tensor, weights: Tensor, most: int, iterations: int, random: 
 
 
 def _seed(z: Tensor, weights: Tensor, count: int, random: Random) -> Tensor:
-    """A first assignment (K, N) by k-means++, on flattened weights so that minor modes get seeds."""
+    """A first assignment (K, N) by k-means++, on flattened weights so that minor modes get
+    seeds.
+    """
     flat = chance = weights**0.3
     distances = []
     for _ in range(count):

@@ -23,7 +23,9 @@ _NEGLIGIBLE_MASS = 1e-5
 
 @dataclass
 class Mode:
-    """A local maximum `state`, with a root (d, d) of the covariance of its Laplace approximation."""
+    """A local maximum `state`, with a root (d, d) of the covariance of its Laplace
+    approximation.
+    """
 
     state: Tensor
     root: Tensor
@@ -34,7 +36,9 @@ class Mode:
 
 
 def laplace_mixture(target: Target, modes: Sequence[Mode]) -> Mixture:
-    """The Laplace approximations of the first modes that have mass, with a floor on their weights."""
+    """The Laplace approximations of the first modes that have mass, with a floor on their
+    weights.
+    """
     masses = modes[0].root.new_tensor([mode.log_mass for mode in modes]).softmax(0)
     masses = masses[masses > _NEGLIGIBLE_MASS]
     centres = torch.stack([target.position(mode.state) for mode in modes[: len(masses)]])

@@ -67,7 +67,7 @@ class NutsSampler(Sampler):
             len(kernel.diagnostics()["divergences"]) if kernel._t > _WARM_UP_STEPS else 0
             for kernel in self._kernels
         )
-        return torch.where(stay[:, None], *points.chunk(2))[:, None]
+        return torch.where(stay[:, None], points[: len(ends)], points[len(ends) :])[:, None]
 
     def _potential(self, params: dict[str, Any]) -> Tensor:
         z = self._root @ params["u"]

@@ -73,7 +73,8 @@ def optimize(
             best = polish(target, best)
         found = model._values(target.position(best)[None])
         for group in likelihood.groups:
-            # A climb stops short of a singularity, so this is less strict than the model's own check.
+            # A climb stops short of a singularity, so this is less strict than the model's own
+            # check.
             check_not_exact(group, found, group.simulate(found), share=1e-7)
         values = {
             name: float(value)
@@ -94,7 +95,8 @@ def optimize(
             high - low
         ):
             notes.append(
-                f"The estimate of {name} is at a bound of ({low:g}, {high:g}). Widen the range, unless it is physical."
+                f"The estimate of {name} is at a bound of ({low:g}, {high:g}). Widen the range, "
+                "unless it is physical."
             )
     info = {
         "method": method,

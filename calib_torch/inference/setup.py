@@ -42,7 +42,9 @@ def open_target(
     checkpoint: PathLike | None,
     progress: bool,
 ) -> Iterator[Target]:
-    """The model's `objective`, with its progress bar and the checkpoint of a run with `settings`."""
+    """The model's `objective`, with its progress bar and the checkpoint of a run with
+    `settings`.
+    """
     likelihood = model._likelihood
     # Simulators gain from large batches, but a batch's outputs are all held at once.
     batch = max(

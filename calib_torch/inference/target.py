@@ -64,8 +64,9 @@ class Target:
         """The error for a search that found no point of positive density."""
         if self.rejections["simulator"] >= self.rejections["factorisation"]:
             return InputError(
-                f"The simulator is nowhere finite: it gave NaN or infinity at {self.rejections['simulator']} "
-                "values of θ from the prior. Check it by hand at one θ, and check the ranges in theta."
+                "The simulator is nowhere finite: it gave NaN or infinity at "
+                f"{self.rejections['simulator']} values of θ from the prior. Check it by hand at "
+                "one θ, and check the ranges in theta."
             )
         return InputError(
             f"The covariance could not be factorised at any of {self.evaluations} points. "

@@ -114,20 +114,23 @@ def _in_metres(
         small = max(np.ptp(east), np.ptp(north)) < 10 and np.abs(north).max() <= 90
         if (units == "m" and small) or origin is not None:
             raise InputError(
-                f"The axes run from ({east.min():g}, {north.min():g}) to ({east.max():g}, {north.max():g}) and are "
-                f"said to be in {units}. For longitude and latitude, give axis_units='degrees' and origin=(longitude, latitude)."
+                f"The axes run from ({east.min():g}, {north.min():g}) to ({east.max():g}, "
+                f"{north.max():g}) and are said to be in {units}. For longitude and latitude, "
+                "give axis_units='degrees' and origin=(longitude, latitude)."
             )
         return east * scale, north * scale
     if origin is None or as_array(origin, "origin").shape != (2,):
         raise InputError(
-            "The axes are longitude and latitude. Give origin=(longitude, latitude), the same for every image, to project them to metres."
+            "The axes are longitude and latitude. Give origin=(longitude, latitude), the same "
+            "for every image, to project them to metres."
         )
     longitude, latitude = as_array(origin, "origin")
     across, up = (east - longitude + 180) % 360 - 180, north - latitude
     if not (max(np.abs(across).max(), np.abs(up).max()) <= _WIDEST_DEGREES and abs(latitude) <= 80):
         raise InputError(
-            f"The image reaches over {_WIDEST_DEGREES:g}° from origin={origin!r}, or lies near a pole, where a local "
-            "projection is poor. Check that origin is (longitude, latitude), or project the image first."
+            f"The image reaches over {_WIDEST_DEGREES:g}° from origin={origin!r}, or lies near a "
+            "pole, where a local projection is poor. Check that origin is (longitude, "
+            "latitude), or project the image first."
         )
     bulge = 1 - _ECCENTRICITY_SQUARED * np.sin(np.radians(latitude)) ** 2
     return (

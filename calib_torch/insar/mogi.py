@@ -25,7 +25,8 @@ def look_vector(
     """
     if not 0 <= number(incidence, "incidence") < 90 or looking not in ("right", "left"):
         raise InputError(
-            f"incidence={incidence!r} must be from 0 to 90 degrees, and looking={looking!r} 'right' or 'left'."
+            f"incidence={incidence!r} must be from 0 to 90 degrees, and looking={looking!r} "
+            "'right' or 'left'."
         )
     tilt, course = math.radians(incidence), math.radians(number(heading, "heading"))
     across = math.sin(tilt) * (1 if looking == "right" else -1)
@@ -54,7 +55,8 @@ class Mogi:
     def __call__(self, x: Tensor, theta: Tensor) -> Tensor:
         if x.shape[1] != 2 or len(theta) != 5:
             raise InputError(
-                "Mogi takes x = (east, north) and θ = (east, north, depth, volume_rate, poisson_ratio)"
+                "Mogi takes x = (east, north) and θ = (east, north, depth, volume_rate, "
+                "poisson_ratio)"
             )
         east, north, depth = x[:, 0] - theta[0], x[:, 1] - theta[1], theta[2]
         strength = (1 - theta[4]) * theta[3] * _SECONDS_PER_YEAR / math.pi

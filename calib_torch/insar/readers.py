@@ -52,7 +52,10 @@ def read_grid(
     origin: Any = None,
     no_data: float | None = None,
 ) -> Image:
-    """A netCDF or GMT grid. The axes' units come from the file if it has them, and are else metres."""
+    """A netCDF or GMT grid.
+
+    The axes' units come from the file if it has them, and are else metres.
+    """
     import xarray
 
     try:
@@ -81,7 +84,8 @@ def read_grid(
         )
         if not (east and north):
             raise InputError(
-                f"{path} has the axes {list(grid.dims)}. It needs coordinates named x and y, or lon and lat."
+                f"{path} has the axes {list(grid.dims)}. It needs coordinates named x and y, or "
+                "lon and lat."
             )
         require_memory(40.0 * grid.size, f"The image {path}", "Crop it first.")
         stated = str(grid[east[0]].attrs.get("units", "")).lower()
@@ -113,7 +117,10 @@ def read_geotiff(
     origin: Any = None,
     no_data: float | None = None,
 ) -> Image:
-    """A north-up GeoTIFF in metres or degrees. `band` counts from 1. It needs the extra "geotiff"."""
+    """A north-up GeoTIFF in metres or degrees.
+
+    `band` counts from 1. It needs the extra "geotiff".
+    """
     try:
         import rasterio
     except ImportError:

@@ -21,29 +21,8 @@ __all__ = [
 # Says where a column's cell is, given its index.
 Place = Callable[[int], str]
 
-_MISSING = {
-    "",
-    "na",
-    "n/a",
-    "n.a.",
-    "nan",
-    "-nan",
-    "null",
-    "none",
-    "<na>",
-    "nat",
-    "missing",
-    "-",
-    "--",
-    ".",
-    "?",
-    "#n/a",
-    "#na",
-    "#div/0!",
-    "#value!",
-    "#num!",
-    "#ref!",
-}
+_MISSING = {"", "-", "--", ".", "?", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "missing"}
+_MISSING |= {"<na>", "nat", "#n/a", "#na", "#div/0!", "#value!", "#num!", "#ref!"}
 _PLAIN = {
     0x2212: "-",
     0x2013: "-",
@@ -58,7 +37,8 @@ _PLAIN |= {code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)}  # full-width
 _EXPONENT = r"(?:[eEdD][+-]?\d+)?"
 _NUMBER = {
     mark: re.compile(
-        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+)(?:[{mark}]\d+)?|[{mark}]\d+|\d+\.){_EXPONENT}|[+-]?inf(?:inity)?",
+        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+)(?:[{mark}]\d+)?"
+        rf"|[{mark}]\d+|\d+\.){_EXPONENT}|[+-]?inf(?:inity)?",
         re.ASCII | re.IGNORECASE,
     )
     for mark, group in (".,", ",.")
@@ -66,7 +46,8 @@ _NUMBER = {
 _DAY_OR_MONTH_FIRST = re.compile(r"(\d{1,2})([/.-])(\d{1,2})\2(\d{4}|\d{2})(?=$|[ T,])", re.ASCII)
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _OTHER_DATE = re.compile(
-    rf"\d{{4}}([/.-])\d{{1,2}}\1\d{{1,2}}(?=$|[ T])|\d{{1,2}}[ -]{_MONTH}[ ,-]+\d{{2}}|{_MONTH} \d{{1,2}},? \d{{4}}",
+    rf"\d{{4}}([/.-])\d{{1,2}}\1\d{{1,2}}(?=$|[ T])"
+    rf"|\d{{1,2}}[ -]{_MONTH}[ ,-]+\d{{2}}|{_MONTH} \d{{1,2}},? \d{{4}}",
     re.IGNORECASE,
 )
 
@@ -130,7 +111,8 @@ def to_numbers(
         )
         if not marks and unclear is not None:
             raise InputError(
-                f"{place(unclear)}: {cells[unclear]!r} could be a decimal or have a thousands separator. Set decimal to '.' or ','."
+                f"{place(unclear)}: {cells[unclear]!r} could be a decimal or have a thousands "
+                "separator. Set decimal to '.' or ','."
             )
         decimal = max(marks or ".", key=lambda mark: sum(mark in cell for cell in tidy))
     table = str.maketrans(
@@ -141,7 +123,8 @@ def to_numbers(
         if cell and not _NUMBER[decimal].fullmatch(cell):
             reason = f" with the decimal mark {decimal!r}" if is_value(cell) else ""
             raise InputError(
-                f"{place(index)}: {cells[index]!r} is not a number{reason}. Correct the cell, or list it under missing."
+                f"{place(index)}: {cells[index]!r} is not a number{reason}. Correct the cell, or "
+                "list it under missing."
             )
         if cell:
             numbers[index] = float(cell.translate(table))
@@ -161,7 +144,8 @@ def to_dates(cells: Sequence[str], day_first: bool | None, place: Place) -> pd.S
         unclear = next((i for i, m in matches.items() if int(m[1]) != int(m[3])), None)
         if len(proofs) != 1 and unclear is not None:
             raise InputError(
-                f"{place(unclear)}: {cells[unclear]!r} could have the day or the month first. Set day_first to true or false."
+                f"{place(unclear)}: {cells[unclear]!r} could have the day or the month first. "
+                "Set day_first to true or false."
             )
         day_first = True in proofs
     for index, match in matches.items():
@@ -172,7 +156,7 @@ def to_dates(cells: Sequence[str], day_first: bool | None, place: Place) -> pd.S
         )
     text = pd.Series(tidy, dtype=object)
     dates = pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce").dt.as_unit("us")
-    for index in np.flatnonzero(dates.isna() & (text != "")):
+    for index in np.flatnonzero(dates.isna() & (text != "")).tolist():
         found = (
             pd.to_datetime(tidy[index], utc=True, errors="coerce")
             if looks_like_date(tidy[index])

@@ -68,10 +68,12 @@ def read_text_grid(
         ) from None
     for number, cells in rows if any('"' in line for _, line in lines) else ():
         for column, cell in enumerate(cells):
-            # A stray quote swallows the rows after it, which a note on several lines does not resemble.
+            # A stray quote swallows the rows after it, which a note on several lines does not
+            # resemble.
             if any(sum(map(is_value, line.split(delimiter))) > 1 for line in cell.split("\n")[1:]):
                 raise InputError(
-                    f"{path}, line {number}, column {column + 1}: a quote is opened and not closed. Remove it."
+                    f"{path}, line {number}, column {column + 1}: a quote is opened and not "
+                    "closed. Remove it."
                 )
     return Grid(rows, headings, delimiter)
 
@@ -105,7 +107,8 @@ def _find_delimiter(lines: Sequence[tuple[int, str]]) -> str:
         flags = [flag for row in values if any(row) for flag in row]
         scores[delimiter] = sum(flags) * (2 * len(rows) >= len(lines))
         shares[delimiter] = scores[delimiter] / max(1, len(flags))
-    # Spaces also split dates and text such as "Site 1", so they must leave less text than the others.
+    # Spaces also split dates and text such as "Site 1", so they must leave less text than the
+    # others.
     if shares[" "] < max(shares.values()) or (scores["\t"] and shares[" "] < 1):
         scores[" "] = 0
     best = max(scores, key=lambda delimiter: scores[delimiter])

@@ -57,7 +57,8 @@ class Journal:
             fcntl.lockf(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except (BlockingIOError, PermissionError):
             raise InputError(
-                f"Another run is using the checkpoint {self.path}. Wait for it, or choose another output."
+                f"Another run is using the checkpoint {self.path}. Wait for it, or choose "
+                "another output."
             ) from None
         except (ImportError, OSError):
             pass  # Windows, and some network file systems, have no such locks.
@@ -67,12 +68,14 @@ class Journal:
             raise InputError(f"{self.path} is not a checkpoint. Choose another path.")
         if found[1] != wanted[1]:
             raise InputError(
-                f"The checkpoint {self.path} has format {found[1]}, which is newer than this calib_torch. Upgrade it."
+                f"The checkpoint {self.path} has format {found[1]}, which is newer than this "
+                "calib_torch. Upgrade it."
             )
         if differing := [field.split("=")[0] for field in wanted if field not in found]:
             raise InputError(
-                f"The checkpoint {self.path} comes from a run with other {' and '.join(differing)}. "
-                "Restore them to resume, or delete the checkpoint to start again."
+                f"The checkpoint {self.path} comes from a run with other "
+                f"{' and '.join(differing)}. Restore them to resume, or delete the checkpoint to "
+                "start again."
             )
 
     def read(self) -> np.ndarray | None:

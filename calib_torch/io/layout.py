@@ -71,7 +71,8 @@ def find_layout(
         short := [n for n, cells in body if len(cells) < len(heading or range(max(widths)))]
     ):
         warn(
-            f"{path}: {len(short)} row(s) are short (the first is line {short[0]}), and their last columns are taken as missing. Write NA for a gap elsewhere."
+            f"{path}: {len(short)} row(s) are short (the first is line {short[0]}), and their "
+            "last columns are taken as missing. Write NA for a gap elsewhere."
         )
 
     labels = dict(enumerate(heading or []))
@@ -125,15 +126,16 @@ def _find_header(
     named = [i for i in range(anchor) if expected and expected <= set(map(fold, rows[i][1]))]
     if len(candidates) > 1 and candidates[-2] == candidates[-1] - 1:
         has_units = all(_UNIT.fullmatch(cell) for cell in rows[candidates[-1]][1] if cell)
-        if has_units or named[-1:] == candidates[-2:-1]:
-            if not any(map(is_value, rows[candidates[-1]][1])):
-                return rows[candidates[-2]][1], candidates[-1] + 1
+        words_alone = not any(map(is_value, rows[candidates[-1]][1]))
+        if words_alone and (has_units or named[-1:] == candidates[-2:-1]):
+            return rows[candidates[-2]][1], candidates[-1] + 1
     if chosen := named or candidates:
         number, cells = rows[chosen[-1]]
         if not named and numeric and numeric[0] < len(cells) and is_value(cells[numeric[0]]):
             column = next((index for index in numeric if _is_text(cells, index)), 0)
             raise InputError(
-                f"{path}, line {number}, column {column + 1}: this row mixes numbers and text, so it could be the header or data. Set header, or skip_rows."
+                f"{path}, line {number}, column {column + 1}: this row mixes numbers and text, "
+                "so it could be the header or data. Set header, or skip_rows."
             )
         return cells, chosen[-1] + 1
     start = next(
@@ -150,7 +152,8 @@ def _find_header(
         and all(re.fullmatch(r"-?\d+", c) for _, cells in rows[anchor:] for c in cells)
     ):
         raise InputError(
-            f"{path}, line {rows[anchor][0]}, column 2: there is one name over two columns, so the comma could be a decimal mark. Set delimiter=';' if it is, or skip_rows."
+            f"{path}, line {rows[anchor][0]}, column 2: there is one name over two columns, so "
+            "the comma could be a decimal mark. Set delimiter=';' if it is, or skip_rows."
         )
     return None, start
 
@@ -169,7 +172,8 @@ def _without_notes(
         end -= 1
     if 0 < end < len(body):
         warn(
-            f"{path}: line {body[end][0]} and any after it hold no numbers, and were skipped as notes."
+            f"{path}: line {body[end][0]} and any after it hold no numbers, and were skipped as "
+            "notes."
         )
     return body[:end] if end else body
 
@@ -182,7 +186,8 @@ def _check_width(path: Path, rows: Sequence[Row], width: int, delimiter: str | N
                 " ": "Quote text that has spaces.",
             }
             raise InputError(
-                f"{path}, line {number}, column {width + 1}: this row has {len(cells)} cells, and the table has {width} columns. "
+                f"{path}, line {number}, column {width + 1}: this row has {len(cells)} cells, "
+                f"and the table has {width} columns. "
                 + advice.get(delimiter or "", "Give every column a name.")
             )
 

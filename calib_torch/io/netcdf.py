@@ -26,7 +26,10 @@ Groups = dict[str, dict[str, np.ndarray]]
 
 
 def variable_names(names: Iterable[str]) -> dict[str, str]:
-    """A distinct, legal netCDF name for each name. Names that are legal already stay as they are."""
+    """A distinct, legal netCDF name for each name.
+
+    Names that are legal already stay as they are.
+    """
     names = list(names)
     legal: dict[str, str] = {}
     for name in names:

@@ -103,7 +103,8 @@ def find_columns(names: Sequence[str], wanted: Sequence[str], where: object) -> 
         ]
         if len(found) > 1:
             raise InputError(
-                f"{where} has {len(found)} columns named {name!r}. Rename them, or write {name + '*'!r} if they are replicates."
+                f"{where} has {len(found)} columns named {name!r}. Rename them, or write "
+                f"{name + '*'!r} if they are replicates."
             )
         if found:
             places[name] = found[0]
@@ -160,7 +161,8 @@ def _choose(file: Path, layout: Layout, wanted: list[str] | None) -> dict[str, i
     if not layout.has_header and not any(fold(name).startswith("column") for name in wanted):
         if len(wanted) != len(names):
             raise InputError(
-                f"{file} has no header, so it has no columns {wanted}. Its {len(names)} columns are called column_1, column_2, …"
+                f"{file} has no header, so it has no columns {wanted}. Its {len(names)} columns "
+                "are called column_1, column_2, …"
             )
         warn(
             f"{file} has no header. Its columns are taken to be {', '.join(wanted)}, in that order."
@@ -246,5 +248,6 @@ def _to_elapsed(file: Path, table: pd.DataFrame, unit: str | None, origin: Any) 
     table.attrs["time"] = {"time_unit": unit or "days", "time_origin": start.isoformat()}
     if unit is None:
         warn(
-            f"{file}: the dates in {', '.join(map(str, dates))} are now days since {start.isoformat()}. Set time_unit and time_origin to choose."
+            f"{file}: the dates in {', '.join(map(str, dates))} are now days since "
+            f"{start.isoformat()}. Set time_unit and time_origin to choose."
         )

@@ -38,7 +38,8 @@ def existing_file(path: object) -> Path:
     found = Path(str(path)).expanduser()
     if not found.is_file():
         raise InputError(
-            f"There is no file {found}{' (it is a folder)' if found.is_dir() else ''}. Check the path."
+            f"There is no file {found}{' (it is a folder)' if found.is_dir() else ''}. Check the "
+            "path."
         )
     return found
 
@@ -63,7 +64,8 @@ def decode(path: Path, encoding: str | None = None, expected: Sequence[str] = ()
     except UnicodeDecodeError as error:
         if encoding is not None:
             raise InputError(
-                f"{path} is not valid {encoding} at byte {error.start}. Set encoding, or save it as UTF-8."
+                f"{path} is not valid {encoding} at byte {error.start}. Set encoding, or save it "
+                "as UTF-8."
             ) from None
         text = _from_code_page(path, raw, expected)
     text = text.replace("\ufeff", "").rstrip("\x1a\x00")
@@ -81,6 +83,7 @@ def _from_code_page(path: Path, raw: bytes, expected: Sequence[str]) -> str:
                 return raw.decode(page, "replace")
     if re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", raw):
         warn(
-            f"{path} is not UTF-8, and was read as Windows-1252. If its names look wrong, set encoding or save it as UTF-8."
+            f"{path} is not UTF-8, and was read as Windows-1252. If its names look wrong, set "
+            "encoding or save it as UTF-8."
         )
     return raw.decode("cp1252", "replace")

@@ -13,6 +13,8 @@ from .families import Family, correlate, gaps_between, log_range_derivatives
 
 __all__ = ["Correlation", "KernelParameter", "ProductCorrelation", "numbered"]
 
+_PAIRS_IN_A_PIECE = 2**15
+
 
 def numbered(name: str, size: int) -> list[str]:
     """Labels for the entries of a vector: `name` alone, or name_1, name_2, …"""
@@ -43,6 +45,10 @@ class Correlation(ABC):
     def between(self, x1: Tensor, x2: Tensor) -> Callable[[Tensor], Tensor]:
         """A function from parameter rows to matrices (B, n, m), which keeps what it can reuse."""
 
+    def within(self, x: Tensor) -> Callable[[Tensor], Tensor]:
+        """`between` the points x (n, p) and themselves."""
+        return self.between(x, x)
+
     @abstractmethod
     def variance(self, rows: Tensor, x: Tensor) -> Tensor:
         """The diagonal (B, n)."""
@@ -66,6 +72,26 @@ class ProductCorrelation(Correlation):
     def between(self, x1: Tensor, x2: Tensor) -> Callable[[Tensor], Tensor]:
         gaps = gaps_between(self.families, x1, x2)
         return lambda rows: correlate(self.families, rows, gaps)
+
+    def within(self, x: Tensor) -> Callable[[Tensor], Tensor]:
+        """Each pair is computed once, in pieces whose temporaries stay in the processor's cache."""
+        size = len(x)
+        first, second = torch.tril_indices(size, size, device=x.device)
+        gaps = [gap.T for gap in gaps_between(self.families, x[first], x[second], paired=True)]
+        places = torch.empty(size, size, dtype=torch.int64, device=x.device)
+        places[first, second] = places[second, first] = torch.arange(
+            len(first), dtype=torch.int64, device=x.device
+        )
+
+        def evaluate(rows: Tensor) -> Tensor:
+            pieces = zip(*(gap.split(_PAIRS_IN_A_PIECE, 1) for gap in gaps), strict=True)
+            packed = [correlate(self.families, rows, piece)[:, 0] for piece in pieces]
+            pairs = torch.cat(packed, 1) if len(packed) > 1 else packed[0]
+            return pairs.gather(1, places.view(1, -1).expand(len(pairs), -1)).unflatten(
+                1, (size, size)
+            )
+
+        return evaluate
 
     def variance(self, rows: Tensor, x: Tensor) -> Tensor:
         return x.new_ones(len(rows), x.shape[-2])

@@ -45,9 +45,8 @@ class Family:
             return torch.ones_like(s)
         if self.order == 1:
             return s / (s + 1)
-        linear = s + 1
-        top = s * linear
-        return top / torch.add(top, linear, alpha=2).add_(1)
+        top = torch.addcmul(s, s, s)
+        return top.div_(torch.add(top, s, alpha=2).add_(3))
 
 
 def families_for(

@@ -52,7 +52,8 @@ class OrthogonalKernel(Kernel):
         def base(a: Tensor, b: Tensor, diag: bool = False) -> Tensor:
             return to_dense(self.base_kernel(a, b, diag=diag, **params))
 
-        # Scaling each derivative changes no span, and lets the pseudo-inverse drop only redundant ones.
+        # Scaling each derivative changes no span, and lets the pseudo-inverse drop only redundant
+        # ones.
         slopes = slopes / slopes.norm(dim=-2, keepdim=True).clamp(min=1e-300)
         gram = (slopes.mT @ base(points, points) @ slopes).nan_to_num(0.0, 0.0, 0.0)
         left = base(x1, points) @ slopes @ torch.linalg.pinv(gram, hermitian=True)

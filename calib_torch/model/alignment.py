@@ -19,7 +19,8 @@ def align(inputs: Sequence[np.ndarray], tolerance: Any) -> tuple[np.ndarray, lis
 
     Points of different sources that agree within `tolerance` in every input become one point, at
     their mean. The default is 1e-4 of each input's span. It applies to a source only if it pairs
-    off a quarter or more of the points that have no exact match, as rounding does and chance does not.
+    off a quarter or more of the points that have no exact match, as rounding does and chance does
+    not.
     """
     everything = np.concatenate(inputs)
     low, spans = everything.min(0), np.ptp(everything, axis=0)
@@ -28,7 +29,8 @@ def align(inputs: Sequence[np.ndarray], tolerance: Any) -> tuple[np.ndarray, lis
     )
     if widths.shape not in ((), spans.shape) or not (np.isfinite(widths) & (widths >= 0)).all():
         raise InputError(
-            f"tolerance={tolerance!r} must be a number ≥ 0 in the units of x, or one for each input."
+            f"tolerance={tolerance!r} must be a number ≥ 0 in the units of x, or one for each "
+            "input."
         )
     widths = np.maximum(widths, 1e-14 * spans + 1e-300)
     anchors = (inputs[0] - low) / widths

@@ -60,7 +60,8 @@ class Calibration:
         tolerance: Any = None,
         device: Device = "cpu",
     ) -> None:
-        self.sources = list(sources) if isinstance(sources, list | tuple) else [sources]
+        given: Any = sources if isinstance(sources, list | tuple) else [sources]
+        self.sources: list[Source] = list(given)
         if not self.sources or not all(isinstance(source, Source) for source in self.sources):
             raise InputError(f"sources={sources!r} must be a ct.Source or a list of them.")
         if not isinstance(theta, Mapping) or not theta:

@@ -42,13 +42,16 @@ def check_data(likelihood: Likelihood) -> None:
             )
         if data.repeats >= 2 and (member.field or likelihood.shared):
             raise InputError(
-                f"All {data.repeats} repeated rows of source {member.name!r} repeat y exactly, which "
-                f"says that the noise is zero. If they are duplicates, remove them. {_GIVE_NOISE}"
+                f"All {data.repeats} repeated rows of source {member.name!r} repeat y exactly, "
+                "which says that the noise is zero. If they are duplicates, remove them. "
+                f"{_GIVE_NOISE}"
             )
 
 
 def check_simulator(member: Member, probes: Values) -> None:
-    """Run a simulator at a few θ from the prior, for its shape and to see that it repeats itself."""
+    """Run a simulator at a few θ from the prior, for its shape and to see that it repeats
+    itself.
+    """
     member.simulator.prepare(member.data.x, member.arguments(probes))
     for index in range(len(member.arguments(probes))):
         probe = take(probes, slice(index, index + 1))
@@ -78,6 +81,6 @@ def check_not_exact(group: Group, values: Values, outputs: Tensor, share: float 
     if exact.any():
         raise InputError(
             f"The simulator and trend fit source {member.name!r} exactly, at "
-            f"theta={member.arguments(values)[exact][0].tolist()}, so the noise cannot be estimated. "
-            f"{_GIVE_NOISE}"
+            f"theta={member.arguments(values)[exact][0].tolist()}, so the noise cannot be "
+            f"estimated. {_GIVE_NOISE}"
         )

@@ -1,4 +1,6 @@
-"""The Gaussian distribution of a source's terms at new inputs, given the data and all parameters."""
+"""The Gaussian distribution of a source's terms at new inputs, given the data and all
+parameters.
+"""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -111,7 +113,9 @@ class Conditional:
         return means
 
     def covariances(self, x: Tensor, full: bool = False) -> dict[tuple[str, str], Tensor]:
-        """Between each ordered pair of random terms: at each point (B, m), or in `full` (B, m, m)."""
+        """Between each ordered pair of random terms: at each point (B, m), or in `full` (B, m,
+        m).
+        """
         group, values = self._group, self._values
         crosses, result = {}, {}
         for term, process in self._processes.items():

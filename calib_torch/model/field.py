@@ -95,7 +95,8 @@ class Field:
         tied = {entry.theta_index for entry in entries} - {None}
         if tied and len(tied) != len(theta):
             raise InputError(
-                f"The kernel's theta has {len(tied)} entries, and the simulator takes {list(theta)}. Make them agree."
+                f"The kernel's theta has {len(tied)} entries, and the simulator takes "
+                f"{list(theta)}. Make them agree."
             )
         for entry in entries:
             if entry.theta_index is not None:

@@ -102,7 +102,8 @@ class Group:
     def log_likelihood(
         self, values: Values, outputs: Tensor, profile: bool
     ) -> tuple[Tensor, Tensor]:
-        """The log likelihood (B,) for simulator `outputs` (B, n), and the statistics for `complete`.
+        """The log likelihood (B,) for simulator `outputs` (B, n), and the statistics for
+        `complete`.
 
         With `profile`, the trend and σ0² are at their maximum and not integrated out.
         """
@@ -126,7 +127,9 @@ class Group:
         return constant - logdet / 2 + rest, torch.cat(parts, 1).detach()
 
     def _given_scale(self, values: Values, squares: Tensor, freedom: int, profile: bool) -> Tensor:
-        """log of (σ0²)^(−freedom/2)·exp(−squares/2σ0²): at σ0², at its best, or integrated over it."""
+        """log of (σ0²)^(−freedom/2)·exp(−squares/2σ0²): at σ0², at its best, or integrated over
+        it.
+        """
         member = self.members[0]
         noise = values.get(member.noise_name, squares / freedom if profile else None)
         if noise is not None:

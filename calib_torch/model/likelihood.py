@@ -143,7 +143,7 @@ class Likelihood:
         pieces = []
         for _, part in self._pieces(values):
             zero = torch.zeros_like(part[self.theta_names[0]])
-            pieces.append(sum((owner.log_prior(part) for owner in self.owners), zero))
+            pieces.append(zero + sum(owner.log_prior(part) for owner in self.owners))
         return torch.cat(pieces)
 
     def _pieces(self, values: Values) -> Iterator[tuple[slice, Values]]:

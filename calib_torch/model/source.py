@@ -130,12 +130,13 @@ def _for_each_cell(value: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:
     check_finite(array, name, allow_missing=True)
     if array.shape not in ((), shape[:1], (shape[0], 1), shape):
         raise InputError(
-            f"{name} has shape {array.shape}. Give one number, or one for each of the {shape[0]} rows."
+            f"{name} has shape {array.shape}. Give one number, or one for each of the {shape[0]} "
+            "rows."
         )
     if (array <= 0).any():
         raise InputError(
-            f"{name} must be positive, but {int((array <= 0).sum())} value(s) are not (the least is "
-            f"{np.nanmin(array):g}). Remove the rows that should not count."
+            f"{name} must be positive, but {int((array <= 0).sum())} value(s) are not (the least "
+            f"is {np.nanmin(array):g}). Remove the rows that should not count."
         )
     return np.broadcast_to(array[:, None] if array.ndim == 1 else array, shape)
 

@@ -18,7 +18,8 @@ def check_trend(trend: Trend) -> Trend:
     """Refuse anything but None, "constant", "linear" or a function."""
     if not (trend is None or isinstance(trend, str) or callable(trend)):
         raise InputError(
-            f"trend is a {type(trend).__name__}. Give None, 'constant', 'linear' or a function of x."
+            f"trend is a {type(trend).__name__}. Give None, 'constant', 'linear' or a function "
+            "of x."
         )
     if isinstance(trend, str):
         check_choice("trend", trend, ["constant", "linear"])

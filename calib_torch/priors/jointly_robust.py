@@ -27,7 +27,7 @@ class JointlyRobust(TorchDistribution):
     Under it t is Gamma(a + m, b), and the shares scales_l·v_l/t are uniform on the simplex.
     """
 
-    arg_constraints: ClassVar[dict[str, Any]] = {"scales": constraints.positive}  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, Any]] = {"scales": constraints.positive}
     support = constraints.independent(constraints.positive, 1)
     has_rsample = True
 

@@ -63,7 +63,8 @@ class ParameterSpace:
         labels = [label for parameter in parameters for label in parameter.labels]
         if repeated := {label for label in labels if labels.count(label) > 1}:
             raise InputError(
-                f"The name {min(repeated)!r} is taken by two parameters. Rename the θ or the source."
+                f"The name {min(repeated)!r} is taken by two parameters. Rename the θ or the "
+                "source."
             )
         free = [p for p in parameters if p.setting is None]
         self._boxes = [p for p in free if math.isfinite(p.bounds[1])]

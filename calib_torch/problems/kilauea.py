@@ -24,8 +24,9 @@ _LOOKS = {
     "descending": (0.650447484, -0.119379453, 0.75011107),
 }
 _WHERE = (
-    "The files are in real_example/real_data of https://github.com/UncertaintyQuantification/MultiCalibration. "
-    "Download that folder, and give it as problem.data_dir."
+    "The files are in real_example/real_data of "
+    "https://github.com/UncertaintyQuantification/MultiCalibration. Download that folder, and "
+    "give it as problem.data_dir."
 )
 
 

@@ -1,6 +1,7 @@
 """Plots of a posterior's draws."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -33,7 +34,9 @@ def plot_marginals(posterior: Posterior, names: Sequence[str]) -> Figure:
         draws, label = _scaled(posterior, name)
         low, high = np.quantile(draws, [0.002, 0.998])
         margin = 0.25 * (high - low) or 1.0
-        densities = [(draws, 50, {"fill": True, "color": BLUE, "alpha": 0.8, "label": "posterior"})]
+        densities: list[Any] = [
+            (draws, 50, {"fill": True, "color": BLUE, "alpha": 0.8, "label": "posterior"})
+        ]
         low, high = low - margin, high + margin
         if (prior := posterior.prior_draws.get(name)) is not None:
             prior = np.log10(prior.clip(1e-300)) if _in_logs(posterior, name) else prior

@@ -40,8 +40,9 @@ def verdict(fit: Fit) -> str:
         )
     table = fit.summary()
     figures = (
-        f"The largest R-hat is {table['r_hat'].max():.3f} (limit {MAX_RHAT}), and the smallest effective "
-        f"sample size is {table[['ess_bulk', 'ess_tail']].to_numpy().min():,.0f} (target {fit.info['target_ess']:,})."
+        f"The largest R-hat is {table['r_hat'].max():.3f} (limit {MAX_RHAT}), and the smallest "
+        f"effective sample size is {table[['ess_bulk', 'ess_tail']].to_numpy().min():,.0f} "
+        f"(target {fit.info['target_ess']:,})."
     )
     return (
         f"Converged. {figures}"
@@ -57,18 +58,25 @@ def opening(fit: Fit, title: str, scores: Mapping[str, float] | None) -> Page:
     for warning in info["warnings"]:
         page.say(warning, "note")
     page.say(
-        f"Method {info['method']}, seed {info['seed']}: {info['evaluations']:,} evaluations in {info['seconds']:.1f} s. "
-        f"Rejected: {info['rejections']['simulator']:,} where the simulator was not finite, and "
-        f"{info['rejections']['factorisation']:,} where a factorisation failed."
+        f"Method {info['method']}, seed {info['seed']}: {info['evaluations']:,} evaluations in "
+        f"{info['seconds']:.1f} s. Rejected: {info['rejections']['simulator']:,} where the "
+        f"simulator was not finite, and {info['rejections']['factorisation']:,} where a "
+        "factorisation failed."
     )
     page.add("Summary", "", fit.summary())
     if scores:
-        text = "Leave-one-out (loo) scores predict each input from the others. A higher log score is better."
+        text = (
+            "Leave-one-out (loo) scores predict each input from the others. A higher log score "
+            "is better."
+        )
         page.add("Scores", text, pd.Series(scores, name="value").rename_axis("score").to_frame())
     if isinstance(fit, Posterior):
         names = list(fit.draws)
         if len(fit.modes) > 1:
-            text = "The masses are Laplace approximations. Modes under 1e-5 of the first were not sampled."
+            text = (
+                "The masses are Laplace approximations. Modes under 1e-5 of the first were not "
+                "sampled."
+            )
             page.add("Modes", text, fit.modes.iloc[:, : 5 + len(fit.theta_names)])
         shown = names[: max(_MOST_PANELS, len(fit.theta_names))]
         page.add(
@@ -98,7 +106,10 @@ def draw_band(axis: Axes, x: np.ndarray, part: Predictive, colour: str, label: s
 
 
 def add_fit(page: Page, fit: Fit, made: Mapping[str, Prediction]) -> None:
-    """Add the fit, the discrepancy and the biases. Predictions already `made` are used if they suit."""
+    """Add the fit, the discrepancy and the biases.
+
+    Predictions already `made` are used if they suit.
+    """
     likelihood = fit._record.likelihood
     members = likelihood.members[:_MOST_SOURCES]
     views = []

@@ -1,6 +1,7 @@
 """The report that compares the runs of a sweep."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -48,7 +49,7 @@ def plot_sweep(table: pd.DataFrame, swept: Sequence[str], theta: Sequence[str]) 
     for axis in axes:
         axis.set_xlim(-0.5, len(table) - 0.5)
         axis.set_xticks(places, [""] * len(table))
-    slanted = (
+    slanted: Any = (
         {"rotation": 35, "ha": "right"} if max(map(len, labels)) * len(labels) > 10 * width else {}
     )
     axes[-1].set_xticks(places, labels, **slanted)
@@ -65,7 +66,8 @@ def sweep_page(table: pd.DataFrame, swept: Sequence[str], theta: Sequence[str]) 
     )
     for row in troubled.fillna("").to_dict("records"):
         page.say(
-            f"{', '.join(f'{key}={row[key]}' for key in swept) or row['run']}: {row['status']}. {row['message']}",
+            f"{', '.join(f'{key}={row[key]}' for key in swept) or row['run']}: {row['status']}. "
+            f"{row['message']}",
             "note",
         )
     if theta:

@@ -27,7 +27,9 @@ __all__ = ["Estimate", "Fit", "Posterior", "restore_fit"]
 
 
 class Fit(ABC):
-    """A fitted model. `info` says how the run went, with its counts of rejections and its warnings."""
+    """A fitted model. `info` says how the run went, with its counts of rejections and its
+    warnings.
+    """
 
     _kind: str
 
@@ -55,7 +57,10 @@ class Fit(ABC):
 
     def __repr__(self) -> str:
         verdict = "converged" if self.converged else "NOT converged"
-        return f"{type(self).__name__} ({self.info['method']}, {verdict})\n{self.summary().to_string(float_format='{:.4g}'.format)}"
+        return (
+            f"{type(self).__name__} ({self.info['method']}, {verdict})\n"
+            f"{self.summary().to_string(float_format='{:.4g}'.format)}"
+        )
 
     def predict(
         self,
@@ -198,7 +203,9 @@ class Posterior(Fit):
 
     @property
     def modes(self) -> pd.DataFrame:
-        """The modes that a search found, if one was made, and their masses relative to the first."""
+        """The modes that a search found, if one was made, and their masses relative to the
+        first.
+        """
         return pd.DataFrame(self.info["modes"])
 
     def to_arviz(self) -> Any:
@@ -206,7 +213,7 @@ class Posterior(Fit):
         with warnings.catch_warnings(action="ignore", category=FutureWarning):
             import arviz
 
-        groups = {
+        groups: Any = {
             group: {safe: arrays[name] for name, safe in variable_names(arrays).items()}
             for group, arrays in self._groups().items()
             if arrays
@@ -273,7 +280,8 @@ def _member(likelihood: Likelihood, source: str | None) -> Member:
     separate = len(members) > 1 and any(m.emulator for m in members)
     if len(kinds) > 1 or separate:
         raise InputError(
-            f"The sources have different simulators, so name one: predict(x, source=…) with one of {[m.name for m in members]}."
+            "The sources have different simulators, so name one: predict(x, source=…) with one "
+            f"of {[m.name for m in members]}."
         )
     return members[0]
 

@@ -73,7 +73,9 @@ class Predictive(ABC):
         return low, high
 
     def score(self, truth: Any, level: float = 0.95, method: str = "mixture") -> dict[str, float]:
-        """RMSE, NRMSE (over the truth's standard deviation), and the band's coverage and mean length."""
+        """RMSE, NRMSE (over the truth's standard deviation), and the band's coverage and mean
+        length.
+        """
         truth = as_array(truth, "truth")
         check_finite(truth, "truth")
         if truth.squeeze().shape != self.mean.squeeze().shape:

@@ -147,7 +147,8 @@ class Predictor:
         )
         if not outputs.isfinite().all():
             warn(
-                "The simulator is not finite at some of the new points, and predictions are NaN there."
+                "The simulator is not finite at some of the new points, and predictions are NaN "
+                "there."
             )
         return outputs
 

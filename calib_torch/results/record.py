@@ -119,8 +119,8 @@ class ModelRecord:
     def likelihood(self) -> Likelihood:
         if self._likelihood is None:
             raise InputError(
-                f"A saved file holds no code, so this result cannot predict without its {self._missing}. "
-                f"Load it with ct.load(path, {self._missing}=…)."
+                "A saved file holds no code, so this result cannot predict without its "
+                f"{self._missing}. Load it with ct.load(path, {self._missing}=…)."
             )
         return self._likelihood
 
@@ -138,7 +138,8 @@ class ModelRecord:
     def restore(
         self, code: Mapping[str, Any], draw: Mapping[str, float], device: torch.device
     ) -> None:
-        """Rebuild the likelihood from the user's simulator, trend and kernel, if they are all there.
+        """Rebuild the likelihood from the user's simulator, trend and kernel, if they are all
+        there.
 
         Each is one object for every place that needs it, or a dict by source name, in which
         "shared" stands for the discrepancy and the shared trend.
@@ -167,13 +168,14 @@ class ModelRecord:
             sources = []
             for index, entry in enumerate(entries):
                 name, suffix = entry["name"], _suffix(index, len(entries))
+                arrays: Any = {k: groups["constant_data"].get(k + suffix) for k in _SOURCE_ARRAYS}
                 source = Source(
                     y=groups["observed_data"][f"y{suffix}"],
                     simulator=supplied("simulator", name),
                     trend=supplied("trend", name, entry["trend"]),
                     bias=process(entry["bias"], name),
                     **{key: entry[key] for key in ("name", "parameters", "noise_prior")},
-                    **{key: groups["constant_data"].get(key + suffix) for key in _SOURCE_ARRAYS},
+                    **arrays,
                 )
                 source.input_names, source.output_name = entry["inputs"], entry["output"]
                 sources.append(source)
@@ -190,8 +192,8 @@ class ModelRecord:
     def _check_code(self, saved: dict[str, np.ndarray] | None, draw: Mapping[str, float]) -> None:
         if set(self.likelihood.reported) != set(draw):
             raise InputError(
-                "The simulator, trend or kernel given to load does not have the parameters that were "
-                f"saved: they differ in {sorted(set(self.likelihood.reported) ^ set(draw))}."
+                "The simulator, trend or kernel given to load does not have the parameters that "
+                f"were saved: they differ in {sorted(set(self.likelihood.reported) ^ set(draw))}."
             )
         for member in self.likelihood.members:
             member.simulator.prepare(member.data.x, member.arguments(self._values(draw)))

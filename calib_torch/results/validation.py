@@ -70,7 +70,9 @@ def leave_one_out(ensemble: Ensemble) -> pd.DataFrame:
 def _moments(
     ensemble: Ensemble, group: Group, rows: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """For batches of draws, the errors (Qr)_i/Q_ii and variances 1/Q_ii, where Q projects out the trend."""
+    """For batches of draws, the errors (Qr)_i/Q_ii and variances 1/Q_ii, where Q projects out
+    the trend.
+    """
     size, index = len(group.mean), torch.as_tensor(rows, device=group.mean.device)
     units = (torch.arange(size, device=index.device)[:, None] == index).to(group.mean.dtype)
     for values, outputs in ensemble.at_data(group, ensemble.values, CHUNK // units.numel()):

@@ -46,7 +46,7 @@ def latin_hypercube(ranges: Mapping[str, Any], size: int, seed: int = 0) -> pd.D
             else random.integers(size)
         )
         pair, column = (
-            [first, (first + random.integers(1, size)) % size],
+            np.array([first, (first + random.integers(1, size)) % size]),
             unit[:, random.integers(inputs)],
         )
         change = (column - column[pair[1]]) ** 2 - (column - column[pair[0]]) ** 2
@@ -83,7 +83,8 @@ def run_design(
     simulator, rows = as_simulator(simulator), as_inputs(design, "design")
     if isinstance(x, int) and not 0 < x < rows.shape[1]:
         raise InputError(
-            f"x={x} must be the points of every run, or how many of the design's {rows.shape[1]} columns are x."
+            f"x={x} must be the points of every run, or how many of the design's {rows.shape[1]} "
+            "columns are x."
         )
     points = x if isinstance(x, int) else as_inputs(0.0 if x is None else x, "x")
     width = 1 if isinstance(points, int) else len(points)

@@ -126,7 +126,9 @@ class Integrator:
     def _one_step(
         self, derivative: Derivative, now: Tensor, step: Tensor, states: Tensor, theta: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """One step of each member's own size, as a step of 1 in rescaled time, and its error ratio."""
+        """One step of each member's own size, as a step of 1 in rescaled time, and its error
+        ratio.
+        """
         errors = []
 
         def record(error: Tensor) -> Tensor:

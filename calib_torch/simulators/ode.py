@@ -59,8 +59,8 @@ class ODE(Simulator):
         check_choice("method", method, [*ADAPTIVE, *FIXED])
         if (method in FIXED) != (step_size is not None):
             raise InputError(
-                f"method={method!r} with step_size={step_size!r}: a fixed method needs a step size, "
-                "and an adaptive one takes rtol and atol instead."
+                f"method={method!r} with step_size={step_size!r}: a fixed method needs a step "
+                "size, and an adaptive one takes rtol and atol instead."
             )
         if not callable(initial):
             start = as_array(initial, "initial").reshape(-1)
@@ -132,8 +132,8 @@ class ODE(Simulator):
             derivative = self._rhs(t, states, theta)
         if derivative.shape != states.shape:
             raise InputError(
-                f"rhs returned {derivative.shape[1]} derivative(s) for a state of {states.shape[1]}. "
-                "Return one for each component of the initial state."
+                f"rhs returned {derivative.shape[1]} derivative(s) for a state of "
+                f"{states.shape[1]}. Return one for each component of the initial state."
             )
         return derivative
 
@@ -143,14 +143,14 @@ class ODE(Simulator):
             index = x[:, self._component_column] - self._first
             if (bad := (index != index.round()) | (index < 0) | (index >= size)).any():
                 raise InputError(
-                    f"x names the component {float(index[bad][0]) + self._first:g}, but they run from "
-                    f"{self._first} to {self._first + size - 1}. Check first_component."
+                    f"x names the component {float(index[bad][0]) + self._first:g}, but they run "
+                    f"from {self._first} to {self._first + size - 1}. Check first_component."
                 )
             return index.long()
         if (self._index is None and size > 1) or not -size <= (self._index or 0) < size:
             raise InputError(
-                f"observe={self._index!r} does not pick one of the {size} components. Give an index "
-                "from 0, a function of (state, theta), or component_column."
+                f"observe={self._index!r} does not pick one of the {size} components. Give an "
+                "index from 0, a function of (state, theta), or component_column."
             )
         return torch.full((len(x),), self._index or 0, device=x.device)
 

@@ -47,7 +47,8 @@ class Program(OneAtATime):
     ) -> None:
         if isinstance(command, str | os.PathLike) or not len(command):
             raise InputError(
-                f"command={command!r} must be a list such as ['./model', '{{theta}}']. No shell is used."
+                f"command={command!r} must be a list such as ['./model', '{{theta}}']. No shell "
+                "is used."
             )
         check_choice("on_failure", on_failure, ["raise", "reject"])
         super().__init__(workers)

@@ -26,8 +26,9 @@ def require_dense_memory(size: int, matrices: float) -> None:
     require_memory(
         8.0 * size**2 * matrices,
         f"A dense covariance over {size:,} distinct inputs",
-        "Use fewer distinct inputs: average neighbours into weighted rows, or take a subset. One input "
-        "with a Matérn kernel, or a full grid with equal weights, has a solver for far more.",
+        "Use fewer distinct inputs: average neighbours into weighted rows, or take a subset. "
+        "One input with a Matérn kernel, or a full grid with equal weights, has a solver for "
+        "far more.",
     )
 
 
@@ -138,7 +139,7 @@ class DenseSolver(Solver):
     def matrix(self) -> Callable[[Tensor], Tensor]:
         """A function from parameter rows to R (B, n, n)."""
         self.require_memory()
-        return self.correlation.between(self.x, self.x)
+        return self.correlation.within(self.x)
 
     def factor(self, rows: Tensor, *diagonals: Tensor) -> list[Factor]:
         matrix = self.matrix(rows)

@@ -139,7 +139,10 @@ class KroneckerSolver(Solver):
     def _contract(
         self, rows: Tensor, grid: Tensor, x: Tensor, vectors: list[Tensor] | None
     ) -> Tensor:
-        """Σ grid·Π_l r_l(x), (B, m). With `vectors`, each r_l is first rotated by them and squared."""
+        """Σ grid·Π_l r_l(x), (B, m).
+
+        With `vectors`, each r_l is first rotated by them and squared.
+        """
         distinct, indices = zip(
             *(column.unique(return_inverse=True) for column in x.T), strict=True
         )
@@ -155,7 +158,7 @@ class KroneckerSolver(Solver):
                 (factor @ basis).square() for factor, basis in zip(factors, vectors, strict=True)
             ]
         if on_a_grid:
-            return _multiply(factors, grid)[(slice(None), 0, *indices)]
+            return _multiply(factors, grid)[:, 0].movedim(0, -1)[indices].T
         total = factors[0][:, indices[0]] @ grid.reshape(len(rows), self._shape[0], -1)
         for factor, index in zip(factors[1:], indices[1:], strict=True):
             total = (total.unflatten(2, (factor.shape[2], -1)) * factor[:, index, :, None]).sum(2)

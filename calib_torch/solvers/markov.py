@@ -48,7 +48,8 @@ def stationary(order: int, like: Tensor) -> Tensor:
 
 
 def transition(order: int, s: Tensor) -> tuple[Tensor, Tensor]:
-    """A and Q (d, d, B, n) over gaps s (B, n): the next state is A·state plus noise of covariance Q.
+    """A and Q (d, d, B, n) over gaps s (B, n): the next state is A·state plus noise of covariance
+    Q.
 
     Q is built from positive terms. As P∞ − A·P∞·Aᵀ it would cancel to nothing for close points.
     """

@@ -56,7 +56,9 @@ def scan(
 def linear_recurrence(
     matrices: Tensor, offsets: Tensor, act: Callable[[Tensor, Tensor], Tensor] = product
 ) -> Tensor:
-    """s_i = act(matrices_i, s_(i−1)) + offsets_i from s = 0, where `act` is `product` or `congruence`."""
+    """s_i = act(matrices_i, s_(i−1)) + offsets_i from s = 0, where `act` is `product` or
+    `congruence`.
+    """
 
     def apply(element: Element, state: Tensor) -> Tensor:
         return act(element[0], state).add_(element[1])

@@ -77,8 +77,10 @@ class StateSpaceSolver(Solver):
     def factor(self, rows: Tensor, *diagonals: Tensor) -> list[Factor]:
         moves, spreads = self._transitions(rows)
         noise = [diagonal.expand(len(rows), len(self.x))[:, self.order] for diagonal in diagonals]
-        several = (torch.cat([part] * len(noise), 2) for part in (moves, spreads))
-        predicted = filter_covariances(*several, torch.cat(noise)).chunk(len(noise), 2)
+        all_moves, all_spreads = (torch.cat([part] * len(noise), 2) for part in (moves, spreads))
+        predicted = filter_covariances(all_moves, all_spreads, torch.cat(noise)).chunk(
+            len(noise), 2
+        )
         return [_Filter(self, moves, *pair) for pair in zip(predicted, noise, strict=True)]
 
     def combine(self, rows: Tensor, weights: Tensor, x: Tensor) -> Tensor:
@@ -106,7 +108,9 @@ class StateSpaceSolver(Solver):
         return self._over(rows, gaps, torch.arange(len(gaps), device=gaps.device) == 0)
 
     def _neighbours(self, rows: Tensor, x: Tensor) -> list[tuple[Tensor, Tensor, Tensor]]:
-        """For the data point before each x and the one after: its index, and A and Q over the gap."""
+        """For the data point before each x and the one after: its index, and A and Q over the
+        gap.
+        """
         times, at = self._times, x[:, 0].contiguous()
         following, sides = torch.searchsorted(times, at, right=True), []
         for index in (following - 1, following):
@@ -115,7 +119,9 @@ class StateSpaceSolver(Solver):
         return sides
 
     def _over(self, rows: Tensor, gaps: Tensor, absent: Tensor) -> tuple[Tensor, Tensor]:
-        """A and Q over `gaps`, which are infinite where the point at their other end is `absent`."""
+        """A and Q over `gaps`, which are infinite where the point at their other end is
+        `absent`.
+        """
         moves, spreads = transition(
             self._family.order, (self._family.rate(rows) * gaps).masked_fill(absent, 1e3)
         )

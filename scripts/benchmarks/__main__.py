@@ -83,7 +83,8 @@ def main() -> None:
         if rows:
             table = pd.DataFrame(rows).groupby("variant", sort=False).median()
             print(
-                f"\n{name}, median of {case.seeds}\n{table.to_string(float_format='{:.4g}'.format, na_rep='')}",
+                f"\n{name}, median of {case.seeds}\n"
+                f"{table.to_string(float_format='{:.4g}'.format, na_rep='')}",
                 flush=True,
             )
 

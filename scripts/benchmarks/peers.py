@@ -13,7 +13,10 @@ def peer_versions() -> str:
     """The peers' versions, or nothing if they are not all installed."""
     if shutil.which("Rscript") is None:
         return ""
-    code = 'for (p in c("RobustCalibration", "RobustGaSP", "deSolve")) cat(p, format(packageVersion(p)), ""); cat("on R", format(getRversion()))'
+    code = (
+        'for (p in c("RobustCalibration", "RobustGaSP", "deSolve")) cat(p, '
+        'format(packageVersion(p)), ""); cat("on R", format(getRversion()))'
+    )
     done = subprocess.run(["Rscript", "-e", code], capture_output=True, text=True, check=False)
     return "" if done.returncode else done.stdout
 

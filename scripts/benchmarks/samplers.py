@@ -2,6 +2,7 @@
 
 import os
 import time
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -52,7 +53,10 @@ def model_of(name: str) -> ct.Calibration:
 
 
 def _figures(name: str, draws: dict[str, np.ndarray], seconds: float) -> dict[str, Any]:
-    """The rate of draws (chain, draw), and whether they match the reference. If not, they do not count."""
+    """The rate of draws (chain, draw), and whether they match the reference.
+
+    If not, they do not count.
+    """
     table, (levels, quantiles, reference) = diagnose(draws), _REFERENCES[name]
     below = (next(iter(draws.values())).reshape(-1, 1) < quantiles).mean(0)
     size = max(10, table[["ess_bulk", "ess_tail"]].iloc[0].min())
@@ -113,7 +117,10 @@ def _robust_calibration(name: str, model: ct.Calibration, seed: int, target: int
 
 
 def _stock_nuts(name: str, model: ct.Calibration, seed: int) -> dict[str, Any]:
-    """One chain of Pyro's NUTS as it comes, for a fixed time. One that is still warming up scores 0."""
+    """One chain of Pyro's NUTS as it comes, for a fixed time.
+
+    One that is still warming up scores 0.
+    """
     pyro.set_rng_seed(seed)
     started, kept = time.perf_counter(), []
 
@@ -126,12 +133,10 @@ def _stock_nuts(name: str, model: ct.Calibration, seed: int) -> dict[str, Any]:
         if stage == "Sample":
             kept.append(params["z"].detach())
 
-    try:
+    with suppress(TimeoutError):
         pyro.infer.MCMC(
             pyro.infer.NUTS(limited), 10**6, _NUTS_WARM_UP, hook_fn=keep, disable_progbar=True
         ).run()
-    except TimeoutError:
-        pass
     if len(kept) < 10:
         return {"seconds": _NUTS_SECONDS, "ESS/s": 0.0}
     draws = pyro.poutine.condition(model.pyro_model, {"z": torch.stack(kept)[None]})()

@@ -126,7 +126,10 @@ def sources(number: str, seed: int) -> dict[str, Any]:
 
 
 def whole_images(variant: str, seed: int) -> dict[str, Any]:
-    """The posterior mean of 200 draws over all five images. Its cost does not need them converged."""
+    """The posterior mean of 200 draws over all five images.
+
+    Its cost does not need them converged.
+    """
     posterior = ct.sample(
         model_of("kilauea"), method="population", max_evaluations=300, progress=False
     )

@@ -25,7 +25,8 @@ def only_at_the_data(x, theta):
 
 def stoppable(x, theta):
     # Hangs, once a file asks it to, when the checkpoint holds some work.
-    if os.path.exists("hang") and any(os.path.getsize(f"{top}/checkpoint.bin") > 200_000 for top, _, files in os.walk(".") if "checkpoint.bin" in files):
+    path = "out/checkpoint.bin"
+    if os.path.exists("hang") and os.path.exists(path) and os.path.getsize(path) > 200_000:
         open("hanging", "w").close()
         time.sleep(600)
     return decay(x, theta)

@@ -2,7 +2,10 @@ import subprocess
 import sys
 import time
 
-OWN = "problem.data=data.csv problem.simulator=model.py:decay 'problem.theta={rate:[0,50]}' problem.trend=constant"
+OWN = (
+    "problem.data=data.csv problem.simulator=model.py:decay 'problem.theta={rate:[0,50]}' "
+    "problem.trend=constant"
+)
 SMALL = "sampler.target_ess=200 predict.draws=60 predict.points=20"
 
 

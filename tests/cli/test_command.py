@@ -65,7 +65,11 @@ def test_a_yaml_file_elsewhere_a_command_line_and_python_agree(command, here, en
         np.c_[data.x[::3], data.y.to_numpy().reshape(10, 3)], columns=["Durée ", "Y1", "Y2", "Y3"]
     )
     wide.to_csv(study / "mesures é.csv", sep=";", decimal=",", index=False, encoding=encoding)
-    text = "# Essai n° 1\nproblem:\n  data: mesures é.csv\n  x: durée\n  y: y*\n  simulator: model.py:decay\n  theta: {rate: [0, 5e1]}\n  trend: constant\ndiscrepancy: gasp\noutput: out\n"
+    text = (
+        "# Essai n° 1\nproblem:\n  data: mesures é.csv\n  x: durée\n  y: y*\n  simulator: "
+        "model.py:decay\n  theta: {rate: [0, 5e1]}\n  trend: constant\ndiscrepancy: gasp\n"
+        "output: out\n"
+    )
     (study / "run.yaml").write_bytes(text.encode(encoding))
     command(f"'my study/run.yaml' seed=3 {SMALL}")
     np.testing.assert_array_equal(
@@ -73,9 +77,13 @@ def test_a_yaml_file_elsewhere_a_command_line_and_python_agree(command, here, en
     )
     if encoding == "cp1252":
         command("'my study/out/config.yaml' output=again")
-        line = "'problem.data=my study/mesures é.csv' problem.x=durée 'problem.y=[y1,y2,y3]' 'problem.simulator=my study/model.py:decay'"
+        line = (
+            "'problem.data=my study/mesures é.csv' problem.x=durée 'problem.y=[y1,y2,y3]' "
+            "'problem.simulator=my study/model.py:decay'"
+        )
         command(
-            f"{line} 'problem.theta={{rate:[0,50]}}' problem.trend=constant discrepancy=gasp seed=3 output=line {SMALL}"
+            f"{line} 'problem.theta={{rate:[0,50]}}' problem.trend=constant discrepancy=gasp "
+            f"seed=3 output=line {SMALL}"
         )
         assert np.array_equal(draws("again"), draws(study / "out")) and np.array_equal(
             draws("line"), draws("again")
@@ -209,7 +217,8 @@ def test_several_files_with_settings_of_their_own(command, here):
     data[::2].to_csv("first.csv", index=False)
     data[1::2].rename(columns={"y": "v"}).assign(sd=0.3).to_csv("second.csv", index=False)
     command(
-        f"{OWN} problem.data=[first.csv,second.csv] problem.x=x problem.y=y 'problem.sources={{second:{{y:v,noise_sd:sd,trend:none}}}}' task=optimize output=out"
+        f"{OWN} problem.data=[first.csv,second.csv] problem.x=x problem.y=y "
+        f"'problem.sources={{second:{{y:v,noise_sd:sd,trend:none}}}}' task=optimize output=out"
     )
     assert list(ct.load("out/estimate.nc").values) == [
         "rate",
@@ -244,7 +253,8 @@ def test_dates_keep_their_origin_when_predicting_later(command, here):
 def test_design_emulate_screen_predict_and_calibrate(command, here):
     small = f"{OWN} 'problem.theta={{rate:[0.5,8]}}' {SMALL} discrepancy=none"
     command(
-        f"{small} task=design design.size=25 problem.simulator=model.py:numpy_decay problem.black_box=true output=design"
+        f"{small} task=design design.size=25 problem.simulator=model.py:numpy_decay "
+        "problem.black_box=true output=design"
     )
     runs, grid = pd.read_csv("design/runs.csv"), pd.read_csv("design/grid.csv")
     np.testing.assert_allclose(runs.iloc[:, 1:], 5 * np.exp(-np.outer(runs.rate, grid.x)))
@@ -272,7 +282,8 @@ def test_an_external_program_through_an_emulator(command, here):
     (here / "model.awk").write_text('{ printf "%.12g\\n", 5 * exp(-rate * $1) }')
     program = '\'problem.program=[awk,-v,"rate={0}",-f,model.awk,"{x_file}"]\' problem.workers=2'
     command(
-        f"problem.data=data.csv 'problem.theta={{rate:[0.5,8]}}' problem.trend=constant {program} emulator.runs=25 discrepancy=none {SMALL} output=out"
+        f"problem.data=data.csv 'problem.theta={{rate:[0.5,8]}}' problem.trend=constant "
+        f"{program} emulator.runs=25 discrepancy=none {SMALL} output=out"
     )
     assert_quantiles(ct.load("out/posterior.nc"), "rate", POSTERIORS["bayarri_none"]["theta"])
 
@@ -283,14 +294,18 @@ def test_an_external_program_through_an_emulator(command, here):
 )
 def test_every_built_in_problem_runs_and_says_when_it_has_not_converged(command, here, problem):
     printed = command(
-        f"problem={problem} sampler.max_evaluations=300 predict.draws=10 predict.points=20 output=out"
+        f"problem={problem} sampler.max_evaluations=300 predict.draws=10 predict.points=20 "
+        "output=out"
     )
     assert "NOT converged" in printed.out and "max_evaluations" in printed.err
     assert "NOT converged" in (here / "out" / "report.html").read_text("utf-8")
 
 
 def test_kilauea_from_quadtree_boxes(command, here, outside_data):
-    line = "problem.images=[1,3] problem.downsample=quadtree problem.pixels=25 task=optimize optimizer.method=map"
+    line = (
+        "problem.images=[1,3] problem.downsample=quadtree problem.pixels=25 task=optimize "
+        "optimizer.method=map"
+    )
     command(f"problem=kilauea problem.data_dir={outside_data / 'kilauea'} {line} output=out")
     assert list(pd.read_csv("out/summary.csv")["parameter"][:5]) == [
         "east",

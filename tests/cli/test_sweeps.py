@@ -20,7 +20,10 @@ def finished(folder):
 
 
 def test_a_killed_sweep_with_a_failing_run_resumes_and_repeats_nothing(command, here):
-    line = f"-m discrepancy=sgasp discrepancy.lambda_z={','.join(map(str, [1, -1, *range(2, 16)]))} task=optimize optimizer.starts=1 predict.points=10 output=sweep"
+    line = (
+        f"-m discrepancy=sgasp discrepancy.lambda_z={','.join(map(str, [1, -1, *range(2, 16)]))} "
+        "task=optimize optimizer.starts=1 predict.points=10 output=sweep"
+    )
     process = start(*shlex.split(line), start_new_session=True)
     wait_until(lambda: len(finished("sweep")) >= 7, process)
     os.killpg(process.pid, signal.SIGKILL)
@@ -43,7 +46,8 @@ def test_a_launcher_gives_the_draws_of_a_plain_run(here, launcher):
         pytest.importorskip("submitit")
     process = start(
         *shlex.split(
-            f"-m prior=jointly_robust,reference discrepancy.lambda_z=100 seed=2 hydra/launcher={launcher} {SMALL} output=sweep"
+            "-m prior=jointly_robust,reference discrepancy.lambda_z=100 seed=2 "
+            f"hydra/launcher={launcher} {SMALL} output=sweep"
         )
     )
     assert process.communicate() and process.returncode == 0
@@ -65,7 +69,8 @@ def test_a_launcher_gives_the_draws_of_a_plain_run(here, launcher):
 
 def test_the_lambda_ablation_moves_theta_towards_least_squares(command):
     command(
-        "experiment=lambda_z discrepancy.lambda_z=0,30,100000 predict.draws=60 predict.points=20 output=sweep"
+        "experiment=lambda_z discrepancy.lambda_z=0,30,100000 predict.draws=60 "
+        "predict.points=20 output=sweep"
     )
     table = pd.read_csv("sweep/sweep.csv")
     distance = (table["theta.50%"] - table["theta.least_squares"]).abs()

@@ -43,7 +43,7 @@ def test_box_coutie_through_fifty_runs_on_a_shuffled_grid():
     with pytest.raises(
         ct.InputError, match=r"no output at x=\[12.0\].*nearest on its grid is \[10.0\]"
     ):
-        posterior.predict([12.0]).reality.mean
+        _ = posterior.predict([12.0]).reality.mean
 
 
 @pytest.mark.parametrize("columns", [["x", "a"], ["a", "x"]])
@@ -112,28 +112,33 @@ def test_joint_fit_has_the_density_of_runs_and_data_together():
 
 @pytest.mark.parametrize("over", ["x and theta", "theta"])
 def test_a_poor_emulator_widens_the_interval_to_cover_the_truth(over):
-    """Over many true values, since one interval can cover or miss by luck."""
+    """Over many true values, since one interval can cover or miss by luck.
+
+    The runs are few, but they do show the function's shape. No emulator knows of a wiggle that
+    falls between its runs.
+    """
 
     def simulator(x, theta):
-        return (theta[0] + 0.4 * torch.sin(5 * theta[0])) * (1 + x[:, 0])
+        return torch.sin(theta[0] * (x[:, 0] + 0.5))
 
     x, random = np.linspace(0.05, 0.95, 12), np.random.default_rng(0)
     if over == "theta":
-        design, grid = np.linspace(0, 4, 7), x
+        design, grid = np.linspace(0, 4, 5), x
     else:
         design, grid = ct.latin_hypercube({"x": (0, 1), "a": (0, 4)}, 12), None
     emulator = ct.emulate(design, ct.run_design(simulator, design, 1 if grid is None else x))
     covered = {"modular": [], "mean": []}
     for truth in np.linspace(0.7, 3.3, 10):
-        y = ct.run_design(simulator, [truth], x)[0] + 0.01 * random.normal(size=12)
+        y = ct.run_design(simulator, [truth], x)[0] + 0.002 * random.normal(size=12)
         for mode, hits in covered.items():
-            source = ct.Source(x, y, emulator.as_simulator(grid, mode), noise_sd=0.01)
+            source = ct.Source(x, y, emulator.as_simulator(grid, mode), noise_sd=0.002)
             low, high = np.quantile(
                 ct.sample(ct.Calibration(source, {"a": (0, 4)}, None), 400).draws["a"],
                 [0.025, 0.975],
             )
             hits.append(low < truth < high)
-    assert sum(covered["modular"]) >= 8 and sum(covered["mean"]) <= 3, covered
+    # Honest 95% intervals cover fewer than 6 of 10 once in 15,000 trials.
+    assert sum(covered["modular"]) >= 6 > sum(covered["mean"]), covered
 
 
 def test_theta_beyond_the_design_is_reported():

@@ -24,7 +24,9 @@ def rough(x):
 
 
 def kriging(x, y, new, beta, nugget=0.0):
-    """The mean and Student-t scale matrix with a constant trend, and the log marginal likelihood."""
+    """The mean and Student-t scale matrix with a constant trend, and the log marginal
+    likelihood.
+    """
     k, n = dense.kernel(beta), len(x)
     covariance, ones = k(x, x) + nugget * np.eye(n), np.ones((n, 1))
     (trend,), information, squares = dense.gls(covariance, ones, y)

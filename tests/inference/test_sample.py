@@ -52,7 +52,8 @@ def test_bayarri_matches_quadrature_over_ten_seeds(case):
         reference[key]
         for key in ("rmse_simulator_plus_trend", "rmse_reality", "mean_length_95", "coverage_95")
     ]
-    # The standard error comes from the seeds. The reference has four digits, and coverage moves in steps of 1/200.
+    # The standard error comes from the seeds. The reference has four digits, and coverage moves in
+    # steps of 1/200.
     allowed = stats.t.isf(5e-5, 9) * stats.sem(scores) + [5e-5, 5e-5, 5e-5, 0.005]
     assert (np.abs(np.mean(scores, 0) - expected) <= allowed).all(), (np.mean(scores, 0), allowed)
 

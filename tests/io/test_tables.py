@@ -37,7 +37,10 @@ FORMS = {
     "sep line": "sep=|\n" + PLAIN.replace(",", "|"),
     "whitespace": "  x     y\n 0.5  -0.001\n 1 \t 1500\n2.25   3  \n",
     "whitespace and decimal commas": "x y\n0,5 -0,001\n1 1500\n2,25 3\n",
-    "titles, comments and blanks": "Run 7, 2024\nOperator,unknown\n\n# note, 1\nx,y\n,\n0.5,-0.001\n% more\n1,1500 # odd\n\n2.25,3\n",
+    "titles, comments and blanks": (
+        "Run 7, 2024\nOperator,unknown\n\n# note, 1\nx,y\n,\n0.5,-0.001\n% more\n1,1500 # odd\n\n"
+        "2.25,3\n"
+    ),
     "a year as title": "2024,\n" + PLAIN,
     "units row": PLAIN.replace("y\n", "y\ns,m/s\n"),
     "numpy header": "# made by a script\n# x y\n0.5 -0.001\n1 1500\n2.25 3\n",

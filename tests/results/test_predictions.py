@@ -144,7 +144,9 @@ def test_bad_requests(posterior):
 
 
 def test_leave_one_out_equals_refitting_without_that_input():
-    """With the noise and kernel known, the posterior of θ and each prediction come from quadrature."""
+    """With the noise and kernel known, the posterior of θ and each prediction come from
+    quadrature.
+    """
     data, grid = table("bayarri2007"), np.linspace(0.005, 7.995, 800)
     x, y = data.x[::3].to_numpy()[:, None], data.y.to_numpy().reshape(10, 3).mean(1)
     covariance, ones = 0.2 * dense.kernel([2.0])(x, x) + 0.03 * np.eye(10), np.ones((10, 1))

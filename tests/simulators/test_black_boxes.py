@@ -37,7 +37,8 @@ def test_a_program_gets_its_arguments_unexpanded_in_a_folder_of_its_own(tmp_path
     code = f"""
 assert sys.argv[3] == "$HOME; echo" and not os.path.exists("mark")
 open("mark", "w"), open({str(tmp_path / "folders")!r}, "a").write(os.getcwd() + "\\n")
-for x in open("x.txt"): print(("%.17e" % (float(sys.argv[1]) * float(x) + float(sys.argv[2]))).replace("e", "D"))
+for x in open("x.txt"):
+    print(("%.17e" % (float(sys.argv[1]) * float(x) + float(sys.argv[2]))).replace("e", "D"))
 """
     np.testing.assert_array_equal(
         program(tmp_path, code, "{theta}", "$HOME; echo", workers=2)(X, THETA), EXPECTED
@@ -49,7 +50,8 @@ for x in open("x.txt"): print(("%.17e" % (float(sys.argv[1]) * float(x) + float(
 def test_a_program_that_uses_files(tmp_path):
     code = """
 b = float(open(sys.argv[2]).read().split()[1]); print("chatter")
-open(sys.argv[4], "w").write(",".join(str(float(sys.argv[1][4:]) * float(x) + b) for x in open(sys.argv[3])))
+values = [float(sys.argv[1][4:]) * float(x) + b for x in open(sys.argv[3])]
+open(sys.argv[4], "w").write(",".join(map(str, values)))
 """
     np.testing.assert_array_equal(
         program(tmp_path, code, "--a={0}", "{theta_file}", "{x_file}", "{output_file}")(X, THETA),
@@ -61,7 +63,10 @@ def test_a_program_that_fails_or_hangs(tmp_path):
     with pytest.raises(ct.SimulatorError, match=r"theta=\[1.0\].*status 1.*no licence"):
         program(tmp_path, "sys.exit('no licence')")(X, [1.0])
     assert program(tmp_path, "sys.exit(3)", on_failure="reject")(X, [1.0]).isnan().all()
-    code = f"child = subprocess.Popen(['sleep', '60']); open({str(tmp_path / 'pid')!r}, 'w').write(str(child.pid)); time.sleep(60)"
+    code = (
+        f"child = subprocess.Popen(['sleep', '60']); open({str(tmp_path / 'pid')!r}, "
+        "'w').write(str(child.pid)); time.sleep(60)"
+    )
     with pytest.raises(ct.SimulatorError, match="timeout of 2 s"):
         program(tmp_path, code, timeout=2)(X, [1.0])
     child = int((tmp_path / "pid").read_text())
