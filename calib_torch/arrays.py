@@ -3,6 +3,7 @@
 import math
 import numbers
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from .errors import InputError
 __all__ = [
     "CHUNK",
     "Device",
+    "allocating_on",
     "as_array",
     "as_inputs",
     "as_range",
@@ -51,6 +53,14 @@ def resolve_device(device: Device) -> torch.device:
             "Use device='cpu' or 'auto', or install a CUDA build of torch."
         )
     return resolved
+
+
+def allocating_on(device: torch.device) -> AbstractContextManager[Any]:
+    """A context in which tensors that other people's code makes land on `device`.
+
+    Torch's own context slows every operation, so it is entered only where it changes something.
+    """
+    return nullcontext() if torch.empty(0).device == device else device
 
 
 def as_array(value: Any, name: str) -> np.ndarray:

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
-from .arrays import count
+from .arrays import allocating_on, count
 
 __all__ = ["Random"]
 
@@ -47,7 +47,7 @@ class Random:
         """Seed torch's global generator from this stream for code that takes no generator."""
         seed = int(self.uniform() * 2**53)
         on_gpu = self.device.type == "cuda"
-        with torch.random.fork_rng([self.device] if on_gpu else []), self.device:
+        with torch.random.fork_rng([self.device] if on_gpu else []), allocating_on(self.device):
             torch.default_generator.manual_seed(seed)
             if on_gpu:
                 with torch.cuda.device(self.device):

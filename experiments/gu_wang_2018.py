@@ -297,7 +297,7 @@ def two_interferograms(study: Study) -> None:
                 axis.hist(
                     posterior.draws[key].ravel(),
                     40,
-                    volcano.THETA[key],
+                    range=volcano.THETA[key],
                     density=True,
                     histtype="step",
                     label=name,

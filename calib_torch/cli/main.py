@@ -71,11 +71,7 @@ def main(arguments: list[str] | None = None) -> int:
         if debugging:
             raise
         print(f"calib-torch: error: {_explain(error)}", file=sys.stderr)
-        return (
-            1
-            if isinstance(error, OSError | MemoryError) and not isinstance(error, InputError)
-            else 2
-        )
+        return 2 if isinstance(error, InputError | HydraException | OmegaConfBaseException) else 1
     finally:
         signal.signal(signal.SIGTERM, handler)
         sys.argv = saved_arguments

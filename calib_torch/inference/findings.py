@@ -39,13 +39,13 @@ def about_rejections(target: Target) -> Iterator[str]:
     simulator, factorisation = target.rejections["simulator"], target.rejections["factorisation"]
     if simulator:
         yield (
-            f"The simulator was not finite at {simulator:,} of {target.evaluations:,} proposed "
+            f"The simulator was not finite at {simulator:,} of {target.total:,} proposed "
             "values of θ. These were rejected, so the result excludes the region where it fails."
         )
-    if factorisation > 0.02 * target.evaluations:
+    if factorisation > 0.02 * target.total:
         yield (
             f"The covariance could not be factorised at {factorisation:,} of "
-            f"{target.evaluations:,} proposals, which were rejected. The data may be almost free "
+            f"{target.total:,} proposals, which were rejected. The data may be almost free "
             "of noise: give noise_sd, or hold the nugget fixed."
         )
 

@@ -2,7 +2,6 @@
 
 import math
 import time
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -17,7 +16,7 @@ from ..randomness import Random
 from ..results.fits import Posterior
 from ..results.record import ModelRecord
 from .chains import Sampler, run_chains
-from .effort import effort_for
+from .effort import plan
 from .findings import about_convergence, about_rejections, about_theta
 from .hmc import HamiltonianSampler
 from .nuts import NutsSampler
@@ -26,8 +25,6 @@ from .setup import blocks_of, complete, on_device, open_target
 
 __all__ = ["sample"]
 
-# Beyond this many sampled parameters, a fitted mixture is accepted too seldom to beat gradients.
-_MOST_FOR_POPULATION = 8
 # Beyond this much work in the Gaussian part (about 700 inputs), tempering takes too long.
 _MOST_FOR_TEMPERING = 5e8
 _PRIOR_DRAWS = 4000
@@ -72,40 +69,19 @@ def sample(
     model = on_device(model, device)
     check_choice("method", method, ["auto", *_SAMPLERS])
     likelihood, dimension = model._likelihood, model._space.dimension
-    if method == "auto":
-        method = "population" if dimension <= _MOST_FOR_POPULATION else "hmc"
-    effort = effort_for(likelihood.operations, dimension)
-    if method != "population":
-        batched = method == "hmc" and likelihood.batch >= 8
-        effort = replace(
-            effort,
-            chains=8 if batched else 4,
-            target_ess=400,
-            max_evaluations=min(effort.max_evaluations, 200_000),
-        )
-    given = {
+    options = {
         "target_ess": (target_ess, 1),
         "chains": (chains, 2),
         "population": (population, 16),
         "max_evaluations": (max_evaluations, 1),
     }
-    effort = replace(
-        effort,
-        **{
-            name: count(value, name, least)
-            for name, (value, least) in given.items()
-            if value is not None
-        },
-    )
-    if population is not None:
-        effort = replace(effort, search=4 * effort.population)
-    if max_evaluations is None:
-        effort = replace(
-            effort,
-            max_evaluations=max(
-                effort.max_evaluations, 50 * effort.target_ess, 100 * effort.population
-            ),
-        )
+    given = {
+        name: count(value, name, least)
+        for name, (value, least) in options.items()
+        if value is not None
+    }
+    attempts = plan(method, likelihood.operations, dimension, likelihood.batch, given)
+    effort = attempts[0][1]
     width = dimension + likelihood.statistics_size + 3 * len(likelihood.reported)
     require_memory(
         100.0 * min(effort.target_ess, effort.max_evaluations) * width,
@@ -117,20 +93,24 @@ def sample(
     settings = {"method": method, "seed": int(seed)}
     with open_target(model, "posterior", effort, settings, checkpoint, progress) as target:
         blocks, searched = blocks_of(model)
-        climbs = (
-            method == "hmc" or sum(g.operations for g in likelihood.groups) > _MOST_FOR_TEMPERING
-        )
-        sampler = _SAMPLERS[method](target, effort, random, blocks, searched * climbs)
-        run = run_chains(sampler, partial(complete, model, target, random))
+        large = sum(group.operations for group in likelihood.groups) > _MOST_FOR_TEMPERING
+        for method, effort in attempts:
+            target.start_budget()
+            sampler = _SAMPLERS[method](
+                target, effort, random, blocks, searched * (large or method == "hmc")
+            )
+            run = run_chains(sampler, partial(complete, model, target, random))
+            problems = [
+                *sampler.problems,
+                *about_convergence(run.diagnostics, effort.target_ess, target.total),
+            ]
+            if not problems:
+                break
         prior = {
             name: to_numpy(value)[None]
             for name, value in model._sample_prior(random, _PRIOR_DRAWS).items()
         }
 
-    problems = [
-        *sampler.problems,
-        *about_convergence(run.diagnostics, effort.target_ess, target.evaluations),
-    ]
     flat = {name: as_tensor(draws.ravel(), model.device) for name, draws in run.draws.items()}
     notes = [*about_rejections(target), *likelihood.review(flat)]
     divergent = sampler.notes.get("divergences", 0)
@@ -146,7 +126,7 @@ def sample(
         "seed": int(seed),
         "target_ess": effort.target_ess,
         "converged": not problems,
-        "evaluations": target.evaluations,
+        "evaluations": target.total,
         "rejections": target.rejections,
         "seconds": time.perf_counter() - started,
         "warnings": problems + notes,

@@ -38,8 +38,16 @@ class Target:
         self._function, self._limits, self._extras = function, limits, extras
         self._batches, self._bar, self._journal = (batch, gradient_batch), bar, journal
         self.dimension = len(limits)
-        self.evaluations = 0
+        self.total = self._before = 0
         self.rejections = {"simulator": 0, "factorisation": 0}
+
+    @property
+    def evaluations(self) -> int:
+        """The share of the `total` that counts against the present budget."""
+        return self.total - self._before
+
+    def start_budget(self) -> None:
+        self._before = self.total
 
     def position(self, states: Tensor) -> Tensor:
         return states[..., 1 : 1 + self.dimension]
@@ -69,7 +77,7 @@ class Target:
                 "one θ, and check the ranges in theta."
             )
         return InputError(
-            f"The covariance could not be factorised at any of {self.evaluations} points. "
+            f"The covariance could not be factorised at any of {self.total} points. "
             "Check the kernel, and any nugget or range that is held fixed."
         )
 
@@ -94,7 +102,7 @@ class Target:
 
     def _recall(self, z: Tensor, gradient: bool) -> Tensor:
         """The results at z, from the journal if it has them."""
-        self.evaluations += len(z)
+        self.total += len(z)
         if self._bar is not None:
             self._bar.update(len(z))
         if self._journal is None:

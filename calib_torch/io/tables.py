@@ -89,6 +89,10 @@ def read_table(
     _to_elapsed(file, table, time_unit, time_origin)
     incomplete = table.isna().any(axis=1)
     if wanted is not None and drop_missing and incomplete.any():
+        if incomplete.all():
+            raise InputError(
+                f"Every row of {file} lacks a value in one of {wanted}. Choose other columns."
+            )
         warn(f"{file}: dropped {incomplete.sum()} of {len(table)} rows with missing values.")
         return table[~incomplete].reset_index(drop=True)
     return table

@@ -12,6 +12,7 @@ from linear_operator import to_dense
 from torch import Tensor
 from torch.distributions import Distribution, Normal, TransformedDistribution, transforms
 
+from ..arrays import allocating_on
 from ..errors import InputError
 from .correlation import Correlation, KernelParameter, numbered
 
@@ -129,7 +130,7 @@ class KernelCorrelation(Correlation):
         for (name, shape, constraint, is_range), value in zip(self._slots, columns, strict=False):
             value = (value.reciprocal() if is_range else value).reshape(rows.shape[:-1] + shape)
             raw[name] = value if constraint is None else constraint.inverse_transform(value)
-        with gpytorch.settings.lazily_evaluate_kernels(False), self._device:
+        with gpytorch.settings.lazily_evaluate_kernels(False), allocating_on(self._device):
             return to_dense(torch.func.functional_call(self._kernel, raw, (x1, x2), {"diag": diag}))
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..arrays import as_array, as_tensor
+from ..arrays import allocating_on, as_array, as_tensor
 from ..errors import InputError, check_choice
 
 __all__ = ["Trend", "check_trend", "trend_matrix"]
@@ -32,7 +32,7 @@ def trend_matrix(trend: Trend, x: Tensor) -> Tensor:
         full = torch.cat([x.new_ones(len(x), 1), x], 1)
         return full[:, : {None: 0, "constant": 1, "linear": None}[trend]]
     try:
-        with x.device:
+        with allocating_on(x.device):
             matrix = trend(x.clone())
     except InputError:
         raise

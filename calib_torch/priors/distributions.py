@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Transform, biject_to, constraints
 
-from ..arrays import as_tensor
+from ..arrays import allocating_on, as_tensor
 from ..errors import InputError
 from ..randomness import Random
 
@@ -52,7 +52,7 @@ class StandardisedPrior:
         free = (self._centre + self._scale * z).reshape(len(z), *self._free_shape)
         value = self._transform(free)
         jacobian = self._transform.log_abs_det_jacobian(free, value).reshape(len(z), -1).sum(1)
-        with z.device:
+        with allocating_on(z.device):
             density = self._prior.log_prob(value).reshape(len(z), -1).sum(1)
         return value.reshape(len(z), -1), density, jacobian + self._scale.log().sum()
 

@@ -64,7 +64,7 @@ def sweep_page(table: pd.DataFrame, swept: Sequence[str], theta: Sequence[str]) 
         f"{len(table) - len(troubled)} of {len(table)} runs finished and converged.",
         "bad" if len(troubled) else "good",
     )
-    for row in troubled.fillna("").to_dict("records"):
+    for row in troubled.to_dict("records"):
         page.say(
             f"{', '.join(f'{key}={row[key]}' for key in swept) or row['run']}: {row['status']}. "
             f"{row['message']}",

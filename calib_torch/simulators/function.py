@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..arrays import allocating_on
 from ..errors import InputError
 from .base import Simulator, as_output, failure
 
@@ -59,7 +60,7 @@ class Function(Simulator):
             return as_output(output, len(x), x.device)
 
         # Tensors that the user's code makes land on the model's device.
-        with x.device:
+        with allocating_on(x.device):
             outputs = self._batched(x.clone(), theta.clone(), check=check)
         check(outputs[0] if isinstance(outputs, Tensor) else outputs)
         self.operations = 0.0 if self._batched.vectorised else LOOP_OPERATIONS

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..arrays import as_array, as_tensor, check_finite, count, number
+from ..arrays import allocating_on, as_array, as_tensor, check_finite, count, number
 from ..errors import InputError, check_choice
 from .base import Simulator
 from .function import LOOP_OPERATIONS, Batched
@@ -114,7 +114,7 @@ class ODE(Simulator):
                 f"x has the time {float(times.min()):g}, before t0={self._t0:g}. Set t0 earlier."
             )
         grid, places = torch.cat([x.new_full((1,), self._t0), times]).unique(return_inverse=True)
-        with x.device:
+        with allocating_on(x.device):
             start = self._initial(theta).to(x.dtype)
             states = self._integrator(self._derivative, start, theta, grid)
             if self._observe is not None:

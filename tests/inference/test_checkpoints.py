@@ -18,7 +18,9 @@ class Counted:
         return ct.problems.decay(x, theta)
 
 
-@pytest.mark.parametrize("method", ["population", "hmc", "nuts"])
+@pytest.mark.parametrize(
+    "method", ["population", "hmc", pytest.param("nuts", marks=pytest.mark.slow)]
+)
 def test_a_resumed_run_gives_the_same_draws_and_repeats_no_work(tmp_path, method):
     def run(simulator, **options):
         return ct.sample(bayarri(None, simulator=simulator), 100, method=method, **options)

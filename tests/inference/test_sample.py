@@ -226,6 +226,16 @@ def test_hmc_on_exact_gradients_when_the_surrogate_is_poor(monkeypatch):
     assert_quantiles(posterior, "rate", POSTERIORS["bayarri_sgasp"]["theta"])
 
 
+def test_hmc_takes_over_when_the_populations_trial_fails(monkeypatch):
+    monkeypatch.setattr("calib_torch.inference.effort._MOST_FOR_POPULATION", 0)
+    assert ct.sample(bayarri(None), 100).info["method"] == "population"
+    monkeypatch.setattr("calib_torch.inference.tempering._KEPT_PER_STAGE", 2.0)  # it never heats
+    monkeypatch.setattr("calib_torch.inference.effort._TRIAL_EVALUATIONS", 0)
+    posterior = ct.sample(bayarri(None), 100, population=16)
+    assert posterior.info["method"] == "hmc" and posterior.converged
+    assert_quantiles(posterior, "rate", POSTERIORS["bayarri_none"]["theta"])
+
+
 def test_climbing_to_the_modes_in_place_of_tempering(monkeypatch):
     monkeypatch.setattr("calib_torch.inference.sample._MOST_FOR_TEMPERING", 0)
     posteriors = [ct.sample(sine30(), seed=seed) for seed in range(3)]
