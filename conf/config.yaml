@@ -6,8 +6,8 @@ defaults:
   - prior: jointly_robust
   - sampler: auto
   - _self_
-  - experiment: null
   - file: null
+  - experiment: null
   - override hydra/job_logging: none
 
 hydra:

@@ -25,6 +25,8 @@ _KEYS = [f"{k}.{sub}" for k, v in _DEFAULTS.items() if isinstance(v, dict) for s
     *_DEFAULTS,
     "experiment",
 ]
+# The key that holds each group's option.
+_SELECTORS = {"discrepancy": "kind", "prior": "kind", "sampler": "method"}
 # Hydra's flags that take the next word as their value.
 _VALUED_FLAGS = (
     "-c",
@@ -75,13 +77,24 @@ def prepare(arguments: list[str]) -> tuple[list[str], dict[str, str], dict[str, 
     settings = _read(existing_file(files[0])) if files else {}
     chosen = dict(_take_groups(settings, overrides))
     own_config = any(flag.startswith(("-cn", "--config-name")) for flag in flags)
-    own_data = any(key in overrides for key in ("problem.data", "problem.sources"))
-    if (own_data or "problem" in settings) and "problem" not in overrides and not own_config:
+    if ("problem" in settings or _is_own_problem(overrides)) and not own_config:
         chosen.setdefault("problem", "problem=custom")
+    if "problem.theta" in overrides:
+        # Hydra would merge the new parameters with the old ones.
+        chosen["++problem.theta"] = "++problem.theta=null"
     if settings:
         ConfigStore.instance().store(group="file", name="given", node=settings, package="_global_")
         chosen["file"] = "file=given"
     return flags, chosen | overrides, settings
+
+
+def _is_own_problem(overrides: dict[str, str]) -> bool:
+    """Whether the command line describes a problem, which must then inherit nothing from
+    Bayarri's.
+    """
+    keys = ["problem.data", "problem.sources", "problem.simulator", "problem.program"]
+    without_data = overrides.get("task") in ("task=design", "task=screen")
+    return any(key in overrides for key in keys + ["problem.theta"] * without_data)
 
 
 def _check_key(key: str) -> None:
@@ -139,19 +152,30 @@ def _read(path: Path) -> dict[str, Any]:
 
 
 def _take_groups(settings: dict[str, Any], overrides: dict[str, str]) -> Iterator[tuple[str, str]]:
-    """Remove the file's choices of group, and give them as overrides.
+    """Take the choices of group out of a file's settings, and leave its other keys in force.
 
-    The command line's prevail.
+    The problem and the experiment are given back as overrides. The others become the file's own
+    defaults list, so that the command line and an experiment's sweep both prevail over them.
     """
+    defaults = []
     for group in (group for group in GROUPS if group in settings):
         value = settings[group]
-        option = value.pop("option", None) if isinstance(value, dict) else value or "none"
-        if group in overrides or not isinstance(value, dict):
-            del settings[group]
-        if option is not None and group not in overrides:
+        if isinstance(value, dict):
+            option = value.pop(_SELECTORS.get(group, "option"), None) or value.get("option")
+            value.pop("option", None)
+        else:
+            option = settings.pop(group) or "none"
+        if group == "problem" and group in overrides:
+            settings.pop(group, None)
+        elif option is not None:
             check_choice(
                 group,
                 option,
                 sorted(path.stem for path in (config_folder() / group).glob("*.yaml")),
             )
-            yield group, f"{group}={option}"
+            if group in _SELECTORS:
+                defaults.append({f"override /{group}": option})
+            else:
+                yield group, f"{group}={option}"
+    if defaults:
+        settings["defaults"] = ["_self_", *defaults]

@@ -1,7 +1,8 @@
 """The tasks "calibrate", "optimize" and "predict"."""
 
 import copy
-from dataclasses import asdict
+from dataclasses import asdict, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -23,13 +24,11 @@ from ..rivals import least_squares
 from .emulation import emulate_source, predict_from_emulator
 from .folder import Folder
 from .objects import code_or_word, find_code, make_process, make_simulator, make_theta
-from .points import prediction_points
+from .points import Points, prediction_points
 from .schema import Config
 from .study import Reader, Study, load_study
 
 __all__ = ["calibrate", "predict"]
-
-Points = list[tuple[pd.DataFrame, np.ndarray | None]]
 
 
 def calibrate(config: Config, folder: Folder) -> tuple[dict[str, Any], str]:
@@ -48,7 +47,7 @@ def calibrate(config: Config, folder: Folder) -> tuple[dict[str, Any], str]:
                 "its simulator."
             )
         study.sources[0] = copy.copy(study.sources[0])
-        study.sources[0].simulator = emulate_source(config, folder, study.sources[0], points[0][0])
+        study.sources[0].simulator = emulate_source(config, folder, study.sources[0], points[0].x)
     trend = code_or_word(problem.shared_trend, "problem.shared_trend")
     model = Calibration(
         study.sources,
@@ -108,20 +107,32 @@ def predict(config: Config, folder: Folder) -> tuple[dict[str, Any], str]:
         return predict_from_emulator(config, folder)
     problem, read = config.problem, Reader(config)
     read.time = archive.description["info"].get("time", {})
+    if config.emulator.runs is not None:
+        beside = Path(config.result).parent
+        problem = replace(
+            problem,
+            simulator=str(beside / "emulator.nc"),
+            program=None,
+            grid=str(beside / "grid.csv"),
+        )
+    entries, images = archive.description["model"]["sources"], {}
     code: dict[str, Any] = {
         "trend": {"shared": code_or_word(problem.shared_trend, "problem.shared_trend")},
-        "kernel": code_or_word(config.discrepancy.kernel, "discrepancy.kernel"),
+        "kernel": {"shared": code_or_word(config.discrepancy.kernel, "discrepancy.kernel")},
     }
-    entries, images = archive.description["model"]["sources"], {}
     if problem.sources is not None or problem.images is not None:
         study = load_study(config, read)
-        code["simulator"], images = {s.name: s.simulator for s in study.sources}, study.images
-        code["trend"] |= {s.name: s.trend for s in study.sources}
+        images, own = study.images, {s.name: (s.simulator, s.trend, s.bias) for s in study.sources}
     else:
-        code["simulator"] = make_simulator(problem, config)
-        code["trend"] |= {
-            entry["name"]: code_or_word(problem.trend, "problem.trend") for entry in entries
-        }
+        common = (
+            make_simulator(problem, config),
+            code_or_word(problem.trend, "problem.trend"),
+            make_process(problem.bias, config, "problem.bias"),
+        )
+        own = {entry["name"]: common for entry in entries}
+    code["simulator"] = {name: simulator for name, (simulator, _, _) in own.items()}
+    code["trend"] |= {name: trend for name, (_, trend, _) in own.items()}
+    code["kernel"] |= {name: bias and bias.kernel for name, (_, _, bias) in own.items()}
     try:
         fit = restore(archive, code, config.device)
         study = Study(fit._record.likelihood.sources, images)
@@ -135,7 +146,7 @@ def predict(config: Config, folder: Folder) -> tuple[dict[str, Any], str]:
     return figures, f"Predicted from {config.result}."
 
 
-def _points(config: Config, study: Study, read: Reader) -> Points:
+def _points(config: Config, study: Study, read: Reader) -> list[Points]:
     if not 0 < number(config.predict.level, "predict.level") < 1:
         raise InputError(
             f"predict.level={config.predict.level} must lie between 0 and 1, such as 0.95."
@@ -143,7 +154,7 @@ def _points(config: Config, study: Study, read: Reader) -> Points:
     if config.predict.draws is not None:
         count(config.predict.draws, "predict.draws")
     points = [prediction_points(config, source, read) for source in study.sources]
-    if not any(len(x) for x, _ in points):
+    if not any(len(entry.x) for entry in points):
         raise InputError(
             f"{config.predict.data} has no row to predict at. Check its inputs and its source "
             "column."
@@ -152,22 +163,25 @@ def _points(config: Config, study: Study, read: Reader) -> Points:
 
 
 def _write_predictions(
-    config: Config, folder: Folder, fit: Fit, study: Study, points: Points
+    config: Config, folder: Folder, fit: Fit, study: Study, points: list[Points]
 ) -> dict[str, float]:
     """Write predictions.csv, scores.csv and report.html, and return the scores."""
     options: dict[str, Any] = {"draws": config.predict.draws, "progress": config.progress}
     made: dict[str, Prediction] = {}
     scores: dict[str, float] = {}
     tables, several = [], len(points) > 1
-    for name, (x, measured) in zip(fit.source_names, points, strict=True):
+    for name, (x, measured, noise) in zip(fit.source_names, points, strict=True):
         if not len(x):
             continue
-        made[name] = prediction = fit.predict(x, name, **options)
+        made[name] = prediction = fit.predict(x, name, **noise | options)
         tables.append(prediction.to_frame(config.predict.level))
         if several:
             tables[-1].insert(0, "source", name, allow_duplicates=True)
         if measured is not None and (known := ~np.isnan(measured)).any():
-            held_out = prediction if known.all() else fit.predict(x[known], name, **options)
+            theirs = {key: value[known] for key, value in noise.items()}
+            held_out = (
+                prediction if known.all() else fit.predict(x[known], name, **theirs | options)
+            )
             found = held_out.score(measured[known], config.predict.level)
             scores |= {
                 f"{name}." * several + f"held_out_{key}": value for key, value in found.items()

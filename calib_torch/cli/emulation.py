@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..emulation import emulate as fitting
-from ..emulation.bases import PrincipalComponents, Wavelets
+from ..emulation.bases import BASES
 from ..emulation.emulator import Emulator
 from ..emulation.sensitivity import sobol
 from ..errors import InputError, check_choice
@@ -151,7 +151,7 @@ def _simulator_and_grid(config: Config) -> tuple[Any, pd.DataFrame | None]:
         raise InputError(
             f"task={config.task} takes one simulator. Run it for each source on its own."
         )
-    grids = [_grid(source, prediction_points(config, source, read)[0]) for source in sources]
+    grids = [_grid(source, prediction_points(config, source, read).x) for source in sources]
     return sources[0].simulator, pd.concat(grids).drop_duplicates()
 
 
@@ -195,9 +195,9 @@ def _read_runs(config: Config, read: Reader) -> tuple[pd.DataFrame, pd.DataFrame
 
 
 def _fit(config: Config, inputs: pd.DataFrame, outputs: pd.DataFrame) -> Emulator:
-    settings, bases = config.emulator, {"pca": PrincipalComponents, "wavelet": Wavelets}
+    settings = config.emulator
     if settings.basis is not None:
-        check_choice("emulator.basis", settings.basis, bases)
+        check_choice("emulator.basis", settings.basis, BASES)
     return fitting.emulate(
         inputs,
         outputs,
@@ -209,7 +209,7 @@ def _fit(config: Config, inputs: pd.DataFrame, outputs: pd.DataFrame) -> Emulato
         if config.task in ("emulate", "screen")
         else "jointly_robust",
         method=settings.method,
-        basis=None if settings.basis is None else bases[settings.basis](variance=settings.variance),
+        basis=None if settings.basis is None else BASES[settings.basis](variance=settings.variance),
         seed=config.seed,
         device=config.device,
         progress=config.progress,
@@ -237,7 +237,7 @@ def _assess(config: Config, folder: Folder, emulator: Emulator, read: Reader) ->
     )
     scores = {f"loo_{key}": value for key, value in check.score(level=level).items()}
     if (file := config.predict.data) is not None:
-        table = read(file)
+        table = read(file, layout=False)
         x = numbers(table, emulator.input_names, file)
         prediction = emulator.predict(x)
         parts = np.stack([prediction.mean, *prediction.interval(level)], -1).reshape(len(x), -1)

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import platform
+from collections.abc import Sequence
 from importlib import metadata
 from itertools import count
 from pathlib import Path
@@ -47,6 +48,10 @@ _OUTPUTS = (
     "config.yaml",
     "run.json",
 )
+_RESULTS = ("posterior.nc", "estimate.nc")
+# Keys that matter only once the fit is done, and those that a design's runs do not depend on.
+_AFTERWARDS = ("predict", "least_squares")
+_BEYOND_THE_DESIGN = ("task", "device", "discrepancy", "prior", "sampler", "optimizer", "emulator")
 _UNFINISHED = "unfinished.txt"
 
 
@@ -59,18 +64,20 @@ def digest_of_files(settings: dict[str, Any]) -> dict[str, str]:
     return digests
 
 
-def identity_of(settings: dict[str, Any]) -> str:
-    """A digest of the settings and files that a run's result depends on."""
-    essential = {key: value for key, value in settings.items() if key not in _INCIDENTAL}
+def identity_of(settings: dict[str, Any], without: Sequence[str] = ()) -> str:
+    """A digest of the settings and files that a run's result depends on, `without` some keys."""
+    essential = {
+        key: value for key, value in settings.items() if key not in (*_INCIDENTAL, *without)
+    }
     return hashlib.sha256(
-        json.dumps([essential, digest_of_files(settings)], default=str).encode()
+        json.dumps([essential, digest_of_files(essential)], default=str).encode()
     ).hexdigest()[:12]
 
 
 def default_folder(settings: dict[str, Any]) -> Path:
     """outputs/NAME, or the first of NAME-2, NAME-3, … that is free or holds this run unfinished."""
     stem = settings["problem"]["name"] if settings["task"] == "calibrate" else settings["task"]
-    identity = identity_of(settings)
+    identity = identity_of(settings, _AFTERWARDS)
     paths = (Path("outputs", stem if number == 1 else f"{stem}-{number}") for number in count(1))
     return next(path for path in paths if not path.exists() or _unfinished_run(path) == identity)
 
@@ -86,11 +93,17 @@ class Folder:
     """
 
     def __init__(self, path: Path, settings: dict[str, Any]) -> None:
-        self.path, self._settings, self._identity = path, settings, identity_of(settings)
-        self.checkpoint, self.design_checkpoint = (
-            path / "checkpoint.bin",
-            path / "design_checkpoint.bin",
-        )
+        self.path, self._settings = path, settings
+        self._identity = identity_of(settings, _AFTERWARDS)
+        self.checkpoint = path / "checkpoint.bin"
+        # Named by what the runs depend on, so that mending any other key keeps them.
+        design = identity_of(settings | {"runs": settings["emulator"]["runs"]}, _BEYOND_THE_DESIGN)
+        self.design_checkpoint = path / f"design-{design}.bin"
+        if settings["result"] and Path(settings["result"]).resolve().parent == path.resolve():
+            raise ExistsError(
+                f"{path} holds the result that this run reads, and its record. Choose another "
+                "output."
+            )
         self._files = digest_of_files(settings)
         inputs = {Path(file).resolve() for file in self._files}
         self._written: set[str] = set()
@@ -102,7 +115,10 @@ class Folder:
         self._resuming = unfinished == self._identity
         if self._resuming or settings["overwrite"]:
             return
-        if unfinished is not None and (self.checkpoint.exists() or self.design_checkpoint.exists()):
+        if unfinished is not None:
+            # What a design left behind is made again from its own checkpoint.
+            present = [name for name in present if name in _RESULTS]
+        if unfinished is not None and self.checkpoint.exists():
             raise ExistsError(
                 f"{path} holds the checkpoint of a run with other data or settings. Restore them "
                 "to resume it, choose another output, or add overwrite=true to discard it."
@@ -116,8 +132,7 @@ class Folder:
     def begin(self) -> None:
         """Mark the folder as this run's. Call it once the input has been checked."""
         if not self._resuming:
-            for checkpoint in (self.checkpoint, self.design_checkpoint):
-                checkpoint.unlink(missing_ok=True)
+            self.checkpoint.unlink(missing_ok=True)
             write_atomically(
                 self.path / _UNFINISHED,
                 f"{self._identity}\nThis run has not finished. The same command resumes it.\n",
@@ -158,5 +173,5 @@ class Folder:
             (self.path / name).unlink(missing_ok=True)
 
     def finish(self) -> None:
-        for name in (self.checkpoint.name, self.design_checkpoint.name, _UNFINISHED):
-            (self.path / name).unlink(missing_ok=True)
+        for path in (self.checkpoint, self.design_checkpoint, self.path / _UNFINISHED):
+            path.unlink(missing_ok=True)

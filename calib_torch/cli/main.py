@@ -115,7 +115,7 @@ def _sweep_folder(overrides: dict[str, str], settings: dict[str, Any]) -> Path:
         if not key.startswith(("hydra", "overwrite", "progress"))
     )
     return Path(
-        "outputs", f"sweep-{hashlib.sha256(repr(study).encode()).hexdigest()[:8]}"
+        "outputs", f"sweep-{hashlib.sha256(repr([study, settings]).encode()).hexdigest()[:8]}"
     ).absolute()
 
 

@@ -18,8 +18,8 @@ from ..errors import InputError, check_choice
 from ..io.tables import read_table
 from ..io.text import existing_file
 from ..loading import load
-from ..model.discrepancy import GaSP, SGaSP
-from ..priors import IndependentPrior, JointlyRobustPrior, ReferencePrior
+from ..model.discrepancy import PRIORS, GaSP, SGaSP
+from ..priors import IndependentPrior
 from ..simulators.base import Simulator
 from ..simulators.blackbox import BlackBox
 from ..simulators.program import Program
@@ -138,23 +138,16 @@ def make_theta(problem: Problem) -> dict[str, Any]:
 
 
 def make_prior(prior: Prior) -> Any:
-    allowed = {
-        "jointly_robust": ("a", "b"),
-        "reference": (),
-        "independent": ("inverse_range", "nugget"),
-    }
-    check_choice("prior", prior.kind, allowed)
+    kinds: dict[str, Any] = PRIORS | {"independent": IndependentPrior}
+    check_choice("prior", prior.kind, kinds)
     given = {
         key: value for key, value in asdict(prior).items() if key != "kind" and value is not None
     }
-    if stray := [key for key in given if key not in allowed[prior.kind]]:
-        raise InputError(f"prior.{stray[0]} has no meaning for prior={prior.kind}. Remove it.")
-    kind: Any = {
-        "jointly_robust": JointlyRobustPrior,
-        "reference": ReferencePrior,
-        "independent": IndependentPrior,
-    }[prior.kind]
-    return kind(**{key: _distribution(value, f"prior.{key}") for key, value in given.items()})
+    if stray := [key for key in given if key not in asdict(kinds[prior.kind]())]:
+        raise InputError(f"prior.{stray[0]} has no meaning for prior={prior.kind}. Set it to null.")
+    return kinds[prior.kind](
+        **{key: _distribution(value, f"prior.{key}") for key, value in given.items()}
+    )
 
 
 def make_process(settings: Any, config: Config, key: str) -> GaSP | None:
@@ -179,7 +172,7 @@ def make_process(settings: Any, config: Config, key: str) -> GaSP | None:
     if settings.kind != "sgasp" and (
         stray := [name for name, value in scaled.items() if value is not None]
     ):
-        raise InputError(f"{key}.{stray[0]} has a meaning only for {key}=sgasp. Remove it.")
+        raise InputError(f"{key}.{stray[0]} has a meaning only for {key}=sgasp. Set it to null.")
     if settings.kind == "none":
         return None
     common = {

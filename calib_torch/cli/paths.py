@@ -41,6 +41,9 @@ def _visit(settings: dict[str, Any], change: Callable[[str], str]) -> None:
         for entry in (sources.values() if isinstance(sources, dict) else ())
     ]
 
+    owners = [section for section, _ in sections if isinstance(section, dict)]
+    sections += [(owner.get("bias"), _KEYS["discrepancy"]) for owner in owners]
+
     def changed(key: str, value: Any) -> Any:
         if isinstance(value, list):
             return [changed(key, entry) for entry in value]

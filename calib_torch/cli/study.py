@@ -20,6 +20,7 @@ from .schema import Config, Problem
 
 __all__ = ["Reader", "Study", "load_study", "numbers", "source_name"]
 
+_LAYOUT = ("delimiter", "header", "skip_rows", "sheet")
 _NOT_PER_SOURCE = (
     "name",
     "theta",
@@ -46,9 +47,15 @@ class Reader:
         }
         self.time: dict[str, Any] = {}
 
-    def __call__(self, path: str, columns: list[str] | None = None) -> pd.DataFrame:
+    def __call__(
+        self, path: str, columns: list[str] | None = None, layout: bool = True
+    ) -> pd.DataFrame:
+        """Without `layout`, the options that describe one file's arrangement are left out."""
         file = data_path(path.removeprefix("builtin:")) if path.startswith("builtin:") else path
-        table = read_table(file, columns, drop_missing=False, **self._options | self.time)
+        options = {
+            key: value for key, value in self._options.items() if layout or key not in _LAYOUT
+        }
+        table = read_table(file, columns, drop_missing=False, **options | self.time)
         self.time = table.attrs.get("time", self.time)
         return table
 

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 import sys
 import time
 from collections.abc import Callable
@@ -12,7 +13,7 @@ from typing import Any
 import pandas as pd
 
 from ..errors import InputError
-from ..io.atomic import write_atomically
+from ..io.atomic import ExistsError, write_atomically
 from ..io.tables import write_table
 from .folder import digest_of_files, identity_of
 
@@ -33,12 +34,14 @@ def run_in_sweep(
 
     Its folder is named by its settings and files, so a sweep can be extended or reordered.
     """
+    if (folder / "run.json").exists():
+        raise ExistsError(f"{folder} holds the result of a single run. Choose another output.")
     path = folder / f"run-{identity_of(settings)}"
     file = path / "row.json"
     earlier = json.loads(file.read_text())["figures"] if file.is_file() else {}
     pairs = (word.lstrip("+").partition("=") for word in overrides)
     given = {
-        key: value
+        key: re.sub(r"\\(.)", r"\1", value)  # without Hydra's escapes
         for key, _, value in pairs
         if key not in ("output", "overwrite", "progress", "file", "experiment")
     }

@@ -8,7 +8,7 @@ import pywt
 from ..arrays import count, number
 from ..errors import InputError, check_choice
 
-__all__ = ["PrincipalComponents", "Wavelets"]
+__all__ = ["BASES", "PrincipalComponents", "Wavelets"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,3 +62,6 @@ class Wavelets(PrincipalComponents):
         edges = np.cumsum([level.shape[1] for level in levels])[:-1]
         loadings = pywt.waverec(np.split(units, edges, 1), self.wavelet, mode="periodization")
         return coefficients[:, kept], loadings[:, : centred.shape[1]], len(centred) - 1
+
+
+BASES = {"pca": PrincipalComponents, "wavelet": Wavelets}

@@ -11,15 +11,13 @@ from ..model.discrepancy import GaSP
 from ..model.trend import Trend, check_trend
 from ..progress import progress_bar
 from ..randomness import Random
-from .bases import PrincipalComponents, Wavelets
+from .bases import BASES, PrincipalComponents
 from .emulator import Emulator, Recipe
 from .fitting import METHODS, fit_parameters
 from .process import Columns
 from .runs import Runs, listed
 
 __all__ = ["emulate"]
-
-_BASES = {"pca": PrincipalComponents, "wavelet": Wavelets}
 
 
 def emulate(
@@ -108,8 +106,8 @@ def _reduce(runs: Runs, basis: str | PrincipalComponents | None) -> dict[str, np
     if basis is None:
         return {}
     if not isinstance(basis, PrincipalComponents):
-        check_choice("basis", basis, _BASES)
-        basis = _BASES[basis]()
+        check_choice("basis", basis, BASES)
+        basis = BASES[basis]()
     if runs.y.shape[1] < 2:
         raise InputError(
             "basis needs outputs of shape (runs, k) with k > 1. Leave it out for one output."

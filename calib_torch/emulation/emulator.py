@@ -14,6 +14,7 @@ from ..arrays import (
     Device,
     as_inputs,
     as_tensor,
+    column_names,
     number,
     resolve_device,
     row_jacobians,
@@ -148,7 +149,7 @@ class Emulator:
         """
         check_choice("mode", mode, ["modular", "mean", "joint"])
         outputs = self._runs.y.shape[1]
-        grid = None if grid is None else as_inputs(grid, "grid")
+        names, grid = column_names(grid), None if grid is None else as_inputs(grid, "grid")
         if (1 if grid is None else len(grid)) != outputs:
             raise InputError(
                 f"The emulator has {outputs} output(s), so grid must give that many points, one "
@@ -158,7 +159,7 @@ class Emulator:
             raise InputError("grid has a repeated point. Give each output its own coordinates.")
         if mode != "joint":
             return (ModularSimulator if mode == "modular" else MeanSimulator)(
-                self._central(), self._runs, grid
+                self._central(), self._runs, grid, names
             )
         if grid is not None or self._recipe.reduction:
             raise InputError(

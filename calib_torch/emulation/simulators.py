@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -47,9 +47,15 @@ class MeanSimulator(Simulator):
     differentiable = True
 
     def __init__(
-        self, surface_on: Callable[[torch.device], Surface], runs: Runs, grid: np.ndarray | None
+        self,
+        surface_on: Callable[[torch.device], Surface],
+        runs: Runs,
+        grid: np.ndarray | None,
+        grid_names: list[str] | None = None,
     ) -> None:
         self._surface_on, self._runs, self._grid = surface_on, runs, grid
+        self._grid_names = grid_names or []
+        self._columns: Any = slice(None)  # of x, in the grid's order
         self._tree = None if grid is None else KDTree(grid / _spans(grid))
         self._order = list(range(len(runs.input_names)))
         self._selected: dict[bytes, Surface] = {}
@@ -57,6 +63,9 @@ class MeanSimulator(Simulator):
 
     def bound_to(self, inputs: Sequence[str], theta: Sequence[str]) -> Self:
         """Match the emulator's inputs by name where the names allow, and else by position."""
+        bound = copy.copy(self)
+        if set(self._grid_names) == set(inputs):
+            bound._columns = [list(inputs).index(name) for name in self._grid_names]
         own, inputs = self._runs.input_names, [] if self._grid is not None else list(inputs)
         if len(own) != len(inputs) + len(theta):
             remedy = (
@@ -69,7 +78,6 @@ class MeanSimulator(Simulator):
                 f"{remedy}"
             )
         given = [*inputs, *theta]
-        bound = copy.copy(self)
         if set(theta) <= set(own):
             rest = [name for name in own if name not in theta]
             given = [*(inputs if set(inputs) == set(rest) else rest), *theta]
@@ -109,7 +117,7 @@ class MeanSimulator(Simulator):
         """The surface of the outputs that the points x need."""
         if self._grid is None or self._tree is None:
             return self._surface_on(x.device)
-        points = to_numpy(x)
+        points = to_numpy(x)[:, self._columns]
         key = points.tobytes() + str(x.device).encode()
         if key not in self._selected:
             if points.shape[1] != self._grid.shape[1]:

@@ -19,9 +19,8 @@ class Effort:
     chains: int
     batch: int  # the most points in one call of the model, and so between checkpoints
     training: int  # rounds in which HMC learns the gradient
-    thinning: (
-        float  # the accepted proposals between kept draws: diagnostics cost more than a cheap model
-    )
+    # The accepted proposals between kept draws. Diagnostics cost more than a tiny model does.
+    thinning: float
     target_ess: int
     max_evaluations: int
 
@@ -30,7 +29,8 @@ def effort_for(operations: float, dimension: int) -> Effort:
     """For a model that costs about so many floating-point `operations` at each point."""
     more = max(1, round(dimension / 4))
     if operations < _CHEAP:
-        return Effort(4096, 768 * more, 16, 4096, 24, 0.9, 2000, 2_000_000)
+        thinning = 0.9 if operations < 1e5 else 0.25
+        return Effort(4096, 768 * more, 16, 4096, 24, thinning, 2000, 2_000_000)
     if operations < 2e8:
         return Effort(2048, 384 * more, 8, 512, 24, 0.25, 1000, 300_000)
     return Effort(768, 192 * more, 4, 32, 10, 0.25, 400, 50_000)

@@ -91,14 +91,14 @@ class Target:
         density, simulated, extras, slope = results.split(
             [1, 1, self._extras, self.dimension * gradient], 1
         )
-        failed = ~(density[:, 0] < math.inf) | ~slope.isfinite().all(1)
+        failed = ~(density[:, 0] < math.inf)
         unsimulated = inside & (simulated[:, 0] == 0)
         self.rejections["simulator"] += int(unsimulated.sum())
         self.rejections["factorisation"] += int((failed & ~unsimulated).sum())
         bad = (failed | unsimulated | ~inside)[:, None]
-        return torch.cat([density.masked_fill(bad, -math.inf), z, extras], 1), slope.masked_fill(
-            bad, 0
-        )
+        return torch.cat([density.masked_fill(bad, -math.inf), z, extras], 1), slope.nan_to_num(
+            0.0, 0.0, 0.0
+        ).masked_fill(bad, 0)
 
     def _recall(self, z: Tensor, gradient: bool) -> Tensor:
         """The results at z, from the journal if it has them."""

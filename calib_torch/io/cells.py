@@ -140,6 +140,15 @@ def to_dates(cells: Sequence[str], day_first: bool | None, place: Place) -> pd.S
         if (match := _DAY_OR_MONTH_FIRST.match(cell))
     }
     if matches and day_first is None:
+        if all(
+            len(m[1]) == len(m[4]) == 2 and int(m[3]) <= 12 and int(m[4]) <= 31
+            for m in matches.values()
+        ):
+            first = next(iter(matches))
+            raise InputError(
+                f"{place(first)}: {cells[first]!r} could have the year first or last. Write it "
+                "as YYYY-MM-DD, or set day_first if the year is last."
+            )
         proofs = {int(m[1]) > 12 for m in matches.values() if max(int(m[1]), int(m[3])) > 12}
         unclear = next((i for i, m in matches.items() if int(m[1]) != int(m[3])), None)
         if len(proofs) != 1 and unclear is not None:

@@ -42,13 +42,14 @@ def read_text_grid(
     lines = [(number, line) for number, line in lines if line.strip()]
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?[,;\s]*', lines[0][1], re.IGNORECASE)):
         delimiter, lines = delimiter or declared[1], lines[1:]
+    # A marker stays where it may be part of a name, as in %RH.
     comments = [
-        (number, line[mark.end() :])
-        for number, line in lines[:1000]
-        if (mark := _COMMENT.match(line))
+        (n, re.sub(r"^\s*(?:#+|(?:%+|//|!)(?=\s))", "", line))
+        for n, line in lines
+        if _COMMENT.match(line)
     ]
     lines = [
-        (n, line if '"' in line or "#" not in line else re.sub(r"\s+#\s.*", "", line))
+        (n, line if '"' in line or "#" not in line else re.sub(r"(?<=[\d.]) +# .*", "", line))
         for n, line in lines
         if not _COMMENT.match(line)
     ]
@@ -137,9 +138,9 @@ def read_workbook_grid(path: Path, sheet: str | int | None, skip_rows: int) -> G
                 numbered = dict(enumerate(sheets, 1))
                 name = numbered.get(sheet, str(sheet)) if isinstance(sheet, int) else sheet
                 check_choice("sheet", name, sheets)
-                return Grid(_sheet_rows(path, sheets[name], skip_rows))
+                return _sheet_grid(path, sheets[name], skip_rows)
             tables = {
-                name: _sheet_rows(path, s, skip_rows)
+                name: _sheet_grid(path, s, skip_rows)
                 for name, s in sheets.items()
                 if s.sheet_state == "visible"
             }
@@ -151,29 +152,31 @@ def read_workbook_grid(path: Path, sheet: str | int | None, skip_rows: int) -> G
         ) from error
     filled = [
         name
-        for name, rows in tables.items()
-        if sum(any(map(is_value, cells)) for _, cells in rows[:200]) > 1
+        for name, grid in tables.items()
+        if sum(any(map(is_value, cells)) for _, cells in grid.rows[:200]) > 1
     ]
     if len(filled) > 1:
         raise InputError(f"{path} has tables on the sheets {filled}. Choose one with sheet.")
-    return Grid(tables[filled[0]] if filled else max(tables.values(), key=len, default=[]))
+    return (
+        tables[filled[0]]
+        if filled
+        else max(tables.values(), key=lambda grid: len(grid.rows), default=Grid([]))
+    )
 
 
-def _sheet_rows(path: Path, sheet: Any, skip_rows: int) -> list[Row]:
+def _sheet_grid(path: Path, sheet: Any, skip_rows: int) -> Grid:
     # The size that a sheet declares is often wrong, and can be the largest that Excel allows.
     sheet.reset_dimensions()
-    rows, cells, checked = [], 0, 0
+    grid, cells, checked = Grid([]), 0, 0
     for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
         if (cells := cells + len(values) + 1) > checked + 1e6:
             require_memory(400.0 * (checked := cells), f"Reading {path}", _SMALLER)
         texts = [_as_text(value) for value in values]
-        if (
-            number > skip_rows
-            and any(texts)
-            and not _COMMENT.match(texts[0] if len(texts[0]) > 1 else "")
-        ):
-            rows.append((number, texts))
-    return rows
+        if number > skip_rows and any(texts):
+            # A cell is a comment only if it stands alone, since "#1" may well be a row's label.
+            aside = _COMMENT.match(texts[0]) and not any(texts[1:])
+            (grid.comments if aside else grid.rows).append((number, texts))
+    return grid
 
 
 def _as_text(value: Any) -> str:

@@ -13,8 +13,9 @@ from .grids import Grid, Row
 
 __all__ = ["Layout", "find_layout", "fold"]
 
+_TOTALS = ("total", "totals", "sum", "mean", "average")
 _UNIT = re.compile(
-    r"[(\[].*[)\]]|-|%|°\w*|[kmcµμn]?(?:m|g|s|l|mol|Pa|V|A|W|Hz|K|N|J)(?:[/^][\w/^]+)?|h|min|days?|yr|deg\w*"
+    r"[(\[].*[)\]]|-|%|°\w*|[kmcµμn]?(?:m|g|s|l|mol|Pa|V|A|W|Hz|K|N|J)(?:[/^][\w/^]+)?|h|min|sec|ppm|days?|yr|deg\w*"
 )
 
 
@@ -55,6 +56,7 @@ def find_layout(
         raise InputError(
             f"{path} has a header and no rows. Set header=false if its one row is data."
         )
+    _report_commented_rows(path, grid.comments, body[0][1], numeric)
     widths = Counter(len(cells) for _, cells in body)
     width = widths.most_common(1)[0][0]
     if (
@@ -89,6 +91,25 @@ def find_layout(
     return layout
 
 
+def _report_commented_rows(
+    path: Path, comments: Sequence[Row], sample: list[str], numeric: Sequence[int]
+) -> None:
+    """A line such as "#1,2,3" may be a row that was switched off, or one whose label is #1."""
+    like_data = [
+        n
+        for n, cells in comments
+        if numeric
+        and len(cells) == len(sample) > max(numeric)
+        and all(is_value(cells[i]) for i in numeric)
+    ]
+    if like_data:
+        warn(
+            f"{path}: {len(like_data)} line(s) were skipped as comments, though they look like "
+            f"data (the first is line {like_data[0]}). If they are, remove the mark that starts "
+            "them."
+        )
+
+
 def _numeric_columns(rows: Sequence[Row]) -> list[int]:
     """The columns that hold mostly values, judged on rows that hold any."""
     votes: Counter[int] = Counter()
@@ -112,6 +133,8 @@ def _find_header(
         values = sum(index < len(cells) and is_value(cells[index]) for index in numeric)
         return values >= least and not any(_is_text(cells, index) for index in numeric)
 
+    if rows[0][1] == ["", *map(str, range(len(rows[0][1]) - 1))]:
+        return rows[0][1], 1  # as pandas writes a bare array
     anchor = next(
         (i for i, (_, cells) in enumerate(rows) if is_data(cells, min(2, len(numeric)))),
         min(1, len(rows) - 1),
@@ -129,6 +152,12 @@ def _find_header(
         words_alone = not any(map(is_value, rows[candidates[-1]][1]))
         if words_alone and (has_units or named[-1:] == candidates[-2:-1]):
             return rows[candidates[-2]][1], candidates[-1] + 1
+        if words_alone and not named and rows[candidates[-1]][0] == rows[candidates[-2]][0] + 1:
+            warn(
+                f"{path}: lines {rows[candidates[-2]][0]} and {rows[candidates[-1]][0]} could "
+                "both be the header, and the second is used. Name the columns that you want, or "
+                "set skip_rows."
+            )
     if chosen := named or candidates:
         number, cells = rows[chosen[-1]]
         if not named and numeric and numeric[0] < len(cells) and is_value(cells[numeric[0]]):
@@ -161,7 +190,7 @@ def _find_header(
 def _without_notes(
     path: Path, rows: Sequence[Row], heading: list[str] | None, numeric: Sequence[int]
 ) -> list[Row]:
-    """The rows, without repeats of the header, or lines of words alone at the end."""
+    """The rows, without repeats of the header, or lines of words or totals at the end."""
     body = [row for row in rows if row[1] != heading]
     end = len(body)
     while (
@@ -175,7 +204,12 @@ def _without_notes(
             f"{path}: line {body[end][0]} and any after it hold no numbers, and were skipped as "
             "notes."
         )
-    return body[:end] if end else body
+    body = body[:end] if end else body
+    while len(body) > 2 and any(fold(cell).rstrip(":") in _TOTALS for cell in body[-1][1]):
+        if sum(cells[:1] == body[-1][1][:1] for _, cells in body) > 1:
+            break
+        warn(f"{path}: line {body.pop()[0]} was skipped as a total of the rows above it.")
+    return body
 
 
 def _check_width(path: Path, rows: Sequence[Row], width: int, delimiter: str | None) -> None:

@@ -46,6 +46,7 @@ def read_table(
         columns: The columns to keep, in any letter case, or patterns such as "y*". They come back
             under the names given here.
         drop_missing: Whether to drop rows in which one of `columns` is missing, with a warning.
+            Of the columns that patterns match, a row needs only one.
         delimiter: One character, "tab" or "whitespace".
         decimal: "." or ",".
         encoding: A name such as "cp1251".
@@ -87,7 +88,11 @@ def read_table(
     if codes := [code for code in missing if not isinstance(code, str)]:
         table = table.mask(table.isin(codes))
     _to_elapsed(file, table, time_unit, time_origin)
-    incomplete = table.isna().any(axis=1)
+    # The columns that patterns matched are replicates, of which a row needs only one.
+    named = table.columns.isin(wanted or [])
+    incomplete = table.loc[:, named].isna().any(axis=1) | (
+        table.loc[:, ~named].isna().all(axis=1) & (not named.all())
+    )
     if wanted is not None and drop_missing and incomplete.any():
         if incomplete.all():
             raise InputError(

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..priors.space import Values
 from .group import Group
 from .likelihood import Likelihood, take
@@ -65,7 +65,26 @@ def check_simulator(member: Member, probes: Values) -> None:
                     f"{float((first - second).abs().max()):.3g}. Fix its random seed inside the "
                     "function, or calibrate an emulator of it with nugget=True."
                 )
+            _check_pointwise(member, probe, first[0])
             return
+
+
+def _check_pointwise(member: Member, probe: Values, outputs: Tensor) -> None:
+    """Warn of a simulator whose output at a point depends on which other points it is given."""
+    if len(outputs) < 3:
+        return
+    try:
+        rest = member.simulator.batch(member.data.x[1:], member.arguments(probe))[0]
+    except InputError:
+        return  # It runs only at the data, which is enough to calibrate.
+    if (rest - outputs[1:]).abs().max() > 0.01 * (
+        outputs.max() - outputs.min()
+    ) + 1e-9 * outputs.abs().max():
+        warn(
+            f"The simulator of source {member.name!r} gives other values when its first input is "
+            "left out, so its predictions at new inputs will be wrong. Do not let it use x[0], "
+            "x.max() or the like."
+        )
 
 
 def check_not_exact(group: Group, values: Values, outputs: Tensor, share: float = 1e-10) -> None:

@@ -1,7 +1,7 @@
 """How the user describes a Gaussian-process term: a discrepancy or a measurement bias."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from gpytorch.kernels import Kernel
@@ -20,9 +20,9 @@ from ..priors.jointly_robust import JointlyRobustPrior
 from ..priors.reference import ReferencePrior
 from ..priors.space import Setting
 
-__all__ = ["GaSP", "SGaSP", "check_process"]
+__all__ = ["PRIORS", "GaSP", "SGaSP", "check_process"]
 
-_PRIORS = {"jointly_robust": JointlyRobustPrior, "reference": ReferencePrior}
+PRIORS = {"jointly_robust": JointlyRobustPrior, "reference": ReferencePrior}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -58,8 +58,8 @@ class GaSP:
                 f"kernel={self.kernel!r} must be a name or a GPyTorch kernel instance."
             )
         if not isinstance(self.prior, JointPrior | IndependentPrior):
-            check_choice("prior", self.prior, _PRIORS)
-            self._set("prior", _PRIORS[self.prior]())
+            check_choice("prior", self.prior, PRIORS)
+            self._set("prior", PRIORS[self.prior]())
         if self.nugget is not None:
             self._set("nugget", number(self.nugget, "nugget", 0))
         self._set("variance", _setting(self.variance, "variance"))
@@ -73,6 +73,10 @@ class GaSP:
 
     def _set(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)
+
+    def _for_inputs(self, names: Sequence[str]) -> "GaSP":
+        """This process with any table of points as an array, in the order of these inputs."""
+        return self
 
     def _correlation(self, x: Tensor) -> Correlation:
         """The kernel at inputs x (n, p)."""
@@ -113,7 +117,14 @@ class SGaSP(GaSP):
         else:
             self._set("lambda_z", _setting(self.lambda_z, "lambda_z", allow_zero=True))
         if self.constraint_points is not None:
-            self._set("constraint_points", as_inputs(self.constraint_points, "constraint_points"))
+            as_inputs(self.constraint_points, "constraint_points")
+
+    def _for_inputs(self, names: Sequence[str]) -> GaSP:
+        if self.constraint_points is None:
+            return self
+        return replace(
+            self, constraint_points=as_inputs(self.constraint_points, "constraint_points", names)
+        )
 
 
 def check_process(process: Any, name: str) -> GaSP | None:

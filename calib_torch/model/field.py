@@ -11,7 +11,7 @@ from torch.distributions import Distribution
 from ..arrays import as_tensor
 from ..errors import InputError
 from ..priors.base import Geometry, IndependentPrior, JointPrior
-from ..priors.jointly_robust import JointlyRobustPrior, spacings
+from ..priors.jointly_robust import JointlyRobustPrior, spacing
 from ..priors.space import Parameter, Setting, Values
 from ..solvers.dense import Cholesky, DenseSolver, add_diagonal
 from .discrepancy import GaSP
@@ -73,10 +73,6 @@ class Field:
         self.constraint = self.dense
         points = getattr(process, "constraint_points", None)
         if points is not None and self.scaled:
-            if points.shape[1] != x.shape[1]:
-                raise InputError(
-                    f"constraint_points has {points.shape[1]} columns and x has {x.shape[1]}."
-                )
             self.constraint = DenseSolver(self.correlation, as_tensor(points, x.device))
 
     def _kernel_parameters(self, prefix: str, theta: Sequence[str]) -> list[Parameter]:
@@ -90,7 +86,6 @@ class Field:
                 "All rows have the same x, so there is no function to model. "
                 "Use discrepancy=None and bias=None, or measure at more inputs."
             )
-        spacing = float(spacings(spans, len(self.x)).max() / spans.max())
         parameters = []
         tied = {entry.theta_index for entry in entries} - {None}
         if tied and len(tied) != len(theta):
@@ -108,7 +103,7 @@ class Field:
             setting, prior = next(fixed), next(priors)
             # The data say nothing of the range of a constant input, so it leaves the kernel.
             setting = setting or (prior if entry.span else 0.0)
-            centre = -math.log((entry.span or 1.0) * spacing) - 1.5
+            centre = -math.log((entry.span or 1.0) * spacing(self.x)) - 1.5
             parameters.append(Parameter(prefix + entry.name, setting, centre=centre))
         return parameters
 

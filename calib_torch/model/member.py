@@ -48,6 +48,7 @@ class Member:
         device: torch.device,
     ) -> None:
         self.source, self.name, self.role, self._alone = source, name, role, alone
+        process = process and process._for_inputs(source.input_names)
         self.data = data = reduce_replicates(source, device)
         for parameter in source.parameters or ():
             check_choice(f"parameter of source {name!r}:", parameter, theta)

@@ -26,6 +26,7 @@ class SharedDiscrepancy:
 
     def __init__(self, process: GaSP, members: Sequence[Member], tolerance: Any) -> None:
         self._members, device = members, members[0].data.x.device
+        process = process._for_inputs(members[0].source.input_names)
         union, places = align([to_numpy(member.data.x) for member in members], tolerance)
         self.indices = [torch.as_tensor(index, device=device) for index in places]
         rows = sum(member.data.rows for member in members)

@@ -13,12 +13,12 @@ from ..arrays import as_inputs, as_tensor, number
 from ..errors import InputError
 from .base import Geometry, JointPrior, LogDensity
 
-__all__ = ["JointlyRobust", "JointlyRobustPrior", "spacings"]
+__all__ = ["JointlyRobust", "JointlyRobustPrior", "spacing"]
 
 
-def spacings(spans: Tensor, size: int) -> Tensor:
-    """C_l = L_l·n^(−1/p): the spacing of a lattice of n points over the inputs that vary."""
-    return spans * size ** (-1 / max(1, int((spans > 0).sum())))
+def spacing(x: Tensor) -> float:
+    """n^(−1/p): as a share of each span, the spacing of a lattice as large as the design x."""
+    return len(x) ** (-1 / max(1, int((x.amax(0) > x.amin(0)).sum())))
 
 
 class JointlyRobust(TorchDistribution):
@@ -86,13 +86,12 @@ class JointlyRobustPrior(JointPrior):
         spans = points.amax(0) - points.amin(0)
         if not spans.all():
             raise InputError("x has a constant column, which has no range. Drop that column.")
-        return self._over(spacings(spans, len(points)), nugget, emulator=False)
+        return self._over(spans * spacing(points), nugget, emulator=False)
 
     def normalised(self, geometry: Geometry) -> JointlyRobust:
         x, ranges = geometry.x, geometry.ranges
         spans = x.new_tensor([geometry.correlation.parameters[index].span for index in ranges])
-        varying = max(1, int((x.amax(0) > x.amin(0)).sum()))
-        return self._over(spans * len(x) ** (-1 / varying), geometry.has_nugget, geometry.emulator)
+        return self._over(spans * spacing(x), geometry.has_nugget, geometry.emulator)
 
     def bind(self, geometry: Geometry) -> LogDensity:
         prior, ranges = self.normalised(geometry), geometry.ranges

@@ -114,13 +114,21 @@ class Fit(ABC):
         return leave_one_out(self._ensemble(draws))
 
     def scores(
-        self, x: Any = None, y: Any = None, source: str | None = None, draws: int | None = None
+        self,
+        x: Any = None,
+        y: Any = None,
+        source: str | None = None,
+        *,
+        weights: Any = None,
+        noise_sd: Any = None,
+        draws: int | None = None,
     ) -> dict[str, float]:
         """Scores for choosing between models. With held-out `x` and `y`, also the scores on those.
 
         "loo_…" summarise `leave_one_out`: the sum of log densities (higher is better) with its
         standard error, the RMSE, the coverage of 95% bands, and the largest Pareto k.
         "simulator_rmse" is the error of the calibrated simulator and trend alone, at the data.
+        Held-out rows have the source's median weight, unless `weights` or `noise_sd` are given.
         """
         table = self.leave_one_out(draws)
         errors = []
@@ -138,7 +146,12 @@ class Fit(ABC):
             "simulator_rmse": _rms(np.concatenate(errors)),
         }
         if x is not None or y is not None:
-            held_out = self.predict(x, source, draws=draws).score(y)
+            if weights is None and noise_sd is None:
+                own = _member(self._record.likelihood, source).source.weights
+                weights = None if own is None else np.median(own)
+            held_out = self.predict(
+                x, source, weights=weights, noise_sd=noise_sd, draws=draws
+            ).score(y)
             scores |= {f"held_out_{name}": value for name, value in held_out.items()}
         return {name: float(value) for name, value in scores.items()}
 

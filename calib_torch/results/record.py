@@ -195,8 +195,6 @@ class ModelRecord:
                 "The simulator, trend or kernel given to load does not have the parameters that "
                 f"were saved: they differ in {sorted(set(self.likelihood.reported) ^ set(draw))}."
             )
-        for member in self.likelihood.members:
-            member.simulator.prepare(member.data.x, member.arguments(self._values(draw)))
         for name, found in self._code_outputs(draw).items() if saved else ():
             expected = (saved or {})[name]
             allowed = 1e-4 * np.ptp(expected) + 1e-8 * np.abs(expected).max()

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -38,10 +39,12 @@ def leave_one_out(ensemble: Ensemble) -> pd.DataFrame:
         )
         log_density = -(np.log(math.tau * variance) + error**2 / variance) / 2
         log_weights, shape = np.zeros_like(error), np.zeros(len(rows))
-        if len(error) >= 50:
-            with np.errstate(all="ignore"):
-                smoothed, shape = array_stats.psislw(log_density.T)
-            log_weights = smoothed.T
+        for row, column in enumerate(log_density.T if len(error) >= 50 else ()):
+            # Where the draws all predict alike there is no tail to smooth, and ArviZ says so by
+            # raising.
+            log_weights[:, row] = -column
+            with suppress(ValueError), np.errstate(all="ignore"):
+                log_weights[:, row], shape[row] = array_stats.psislw(column)
         log_weights = log_weights - special.logsumexp(log_weights, 0)
         weights = np.exp(log_weights)
         shift = (weights * error).sum(0)

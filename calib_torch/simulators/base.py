@@ -1,5 +1,6 @@
 """The interface between a model and a simulator."""
 
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, Self
@@ -13,7 +14,14 @@ from ..errors import InputError, SimulatorError
 if TYPE_CHECKING:
     from ..priors.space import Parameter
 
-__all__ = ["Simulator", "UncertainSimulator", "as_output", "failure", "with_numeric_gradient"]
+__all__ = [
+    "Simulator",
+    "UncertainSimulator",
+    "as_output",
+    "failure",
+    "has_gradient",
+    "with_numeric_gradient",
+]
 
 
 class Simulator(ABC):
@@ -87,6 +95,25 @@ def as_output(output: Any, size: int, device: torch.device) -> Tensor:
             f"It must return one value for each row of x: shape ({size},).{hint}"
         )
     return output.to(device, torch.float64)
+
+
+def has_gradient(simulator: Simulator, x: Tensor, theta: Tensor) -> bool:
+    """Whether autograd agrees with differences at one of some θ (B, p) from the prior.
+
+    It does not if the code leaves torch midway, or if a branch that is not taken gives NaN.
+    """
+    step = 1e-4 * (theta.amax(0) - theta.amin(0))
+    mix = torch.linspace(1, 2, len(x), dtype=x.dtype, device=x.device)
+    point = next((row for row in theta if simulator.batch(x, row[None]).isfinite().all()), theta[0])
+    try:
+        with warnings.catch_warnings(action="ignore"), torch.enable_grad():
+            leaf = point.clone().requires_grad_()
+            (slope,) = torch.autograd.grad(simulator.batch(x, leaf[None])[0] @ mix, leaf)
+    except Exception:
+        return False
+    up, down = simulator.batch(x, point + torch.cat([step.diag(), -step.diag()])).chunk(2)
+    allowed = 0.02 * ((up - down).abs() @ mix) + 1e-13 * (up.abs() @ mix)
+    return bool((((up - down) @ mix - 2 * step * slope).abs() <= allowed).all())
 
 
 def with_numeric_gradient(

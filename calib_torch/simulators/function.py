@@ -1,6 +1,5 @@
 """A torch function of one θ, batched with vmap where that works and in a loop elsewhere."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +8,7 @@ from torch import Tensor
 
 from ..arrays import allocating_on
 from ..errors import InputError
-from .base import Simulator, as_output, failure
+from .base import Simulator, as_output, failure, has_gradient
 
 __all__ = ["LOOP_OPERATIONS", "Batched", "Function", "as_simulator"]
 
@@ -68,25 +67,10 @@ class Function(Simulator):
 
     def prepare(self, x: Tensor, theta: Tensor) -> None:
         self.batch(x, theta[:1])
-        self.differentiable = self._has_gradient(x, theta[:1])
-
-    def _has_gradient(self, x: Tensor, theta: Tensor) -> bool:
-        """Whether autograd agrees with differences. It does not if the code leaves torch midway."""
-        vectorised = self._batched.vectorised
-        try:
-            with warnings.catch_warnings(action="ignore"), torch.enable_grad():
-                leaf = theta.clone().requires_grad_()
-                mix = torch.linspace(1, 2, len(x), dtype=x.dtype, device=x.device)
-                (slope,) = torch.autograd.grad(self.batch(x, leaf)[0] @ mix, leaf)
-        except Exception:
-            return False
-        finally:
-            self._batched.vectorised = vectorised
-        step = 1e-6 * theta[0].abs().clamp(min=1e-9)
-        change = (self.batch(x, theta + step.diag()) - self.batch(x, theta - step.diag())) @ mix
-        floor = 1e-13 * (self.batch(x, theta).abs() @ mix)
-        error = (change - 2 * step * slope[0]).abs()
-        return not (error > 1e-2 * change.abs() + floor).any()
+        # A failure under autograd says nothing about vmap.
+        vectorised, operations = self._batched.vectorised, self.operations
+        self.differentiable = has_gradient(self, x, theta)
+        self._batched.vectorised, self.operations = vectorised, operations
 
 
 def as_simulator(simulator: Any) -> Simulator:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..arrays import allocating_on, as_array, as_tensor, check_finite, count, number
 from ..errors import InputError, check_choice
-from .base import Simulator
+from .base import Simulator, has_gradient
 from .function import LOOP_OPERATIONS, Batched
 from .integration import ADAPTIVE, FIXED, Integrator
 
@@ -102,6 +102,7 @@ class ODE(Simulator):
                 f"The ODE does not use column {ignored[0]} of x. Set time_column and "
                 "component_column, or make a Source for each condition."
             )
+        self.differentiable = has_gradient(self, x, theta)
 
     def batch(self, x: Tensor, theta: Tensor) -> Tensor:
         if max(self._time_column, self._component_column or 0) >= x.shape[1]:
@@ -121,7 +122,7 @@ class ODE(Simulator):
                 flat = self._observe(states.flatten(0, 1), theta.repeat(len(grid), 1))
                 failed = ~states.isfinite().all(2, keepdim=True)
                 states = flat.unflatten(0, states.shape[:2]).masked_fill(failed, torch.nan)
-        self.operations = 0.0 if self._rhs.vectorised else 20 * LOOP_OPERATIONS
+        self.operations = LOOP_OPERATIONS * (0.05 if self._rhs.vectorised else 20)
         return states[places[1:], :, self._components(x, states.shape[2])].T
 
     def _derivative(self, t: Tensor, states: Tensor, theta: Tensor) -> Tensor:

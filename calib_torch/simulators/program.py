@@ -6,7 +6,7 @@ import shutil
 import signal
 import subprocess
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -62,7 +62,21 @@ class Program(OneAtATime):
             os.path.abspath(found),
             *(os.path.abspath(a) if os.path.isfile(a) and a not in own else a for a in arguments),
         ]
+        self._running: set[subprocess.Popen[bytes]] = set()
+        self._stopping = False
         self.timeout, self._on_failure = number(timeout, "timeout", 0), on_failure
+
+    def each(
+        self, jobs: Sequence[tuple[np.ndarray, np.ndarray]]
+    ) -> Iterator[tuple[int, np.ndarray]]:
+        self._stopping = False
+        try:
+            yield from super().each(jobs)
+        finally:
+            # Only this thread hears of an interrupt, and the programs have sessions of their own.
+            self._stopping = True
+            for process in list(self._running):
+                _kill(process)
 
     def run(self, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
         with tempfile.TemporaryDirectory(prefix="calib_torch_") as scratch:
@@ -104,14 +118,20 @@ class Program(OneAtATime):
                 stderr=errors,
                 start_new_session=True,
             )
+        self._running.add(process)
         try:
-            status = process.wait(self.timeout)
+            status = process.wait(0 if self._stopping else self.timeout)
         except subprocess.TimeoutExpired:
             return f"the program ran past its timeout of {self.timeout:g} s"
         finally:
-            if process.poll() is None:
-                with suppress(AttributeError, ProcessLookupError):  # Windows has no process groups
-                    os.killpg(process.pid, signal.SIGKILL)
-                process.kill()
-                process.wait()
+            _kill(process)
+            self._running.discard(process)
         return f"the program exited with status {status}" if status else None
+
+
+def _kill(process: subprocess.Popen[bytes]) -> None:
+    if process.poll() is None:
+        with suppress(AttributeError, ProcessLookupError):  # Windows has no process groups
+            os.killpg(process.pid, signal.SIGKILL)
+        process.kill()
+        process.wait()

@@ -281,11 +281,18 @@ def test_design_emulate_screen_predict_and_calibrate(command, here):
 def test_an_external_program_through_an_emulator(command, here):
     (here / "model.awk").write_text('{ printf "%.12g\\n", 5 * exp(-rate * $1) }')
     program = '\'problem.program=[awk,-v,"rate={0}",-f,model.awk,"{x_file}"]\' problem.workers=2'
-    command(
-        f"problem.data=data.csv 'problem.theta={{rate:[0.5,8]}}' problem.trend=constant "
-        f"{program} emulator.runs=25 discrepancy=none {SMALL} output=out"
+    line = (
+        f"problem.data=data.csv 'problem.theta={{rate:[0.5,8]}}' problem.trend=constant {program} "
+        f"emulator.runs=25 discrepancy=none {SMALL} output=out"
     )
+    command(f"{line} emulator.kernel=matern52", status=2)
+    (kept,) = (here / "out").glob("design-*.bin")
+    command(line)
+    assert not kept.exists()  # it was resumed, and cleared at the end
     assert_quantiles(ct.load("out/posterior.nc"), "rate", POSTERIORS["bayarri_none"]["theta"])
+    again = "out/config.yaml task=predict result=out/posterior.nc"
+    assert "Choose another output" in command(f"{again} output=out overwrite=true", status=2).err
+    command(f"{again} output=later")
 
 
 @pytest.mark.parametrize(
@@ -350,3 +357,22 @@ def test_installed_outside_the_checkout(here, origin):
             check=True,
         )
         assert {path.name for path in (here / name).iterdir()} == OUTPUTS
+
+
+def test_the_command_line_prevails_over_a_file_key_by_key(command, here):
+    (here / "run.yaml").write_text(
+        "problem: {theta: {a: [0, 1]}}\ndiscrepancy: {kind: gasp, kernel: exponential}\nprior: "
+        "reference\n"
+    )
+    plain, changed = (
+        yaml.safe_load(command(f"run.yaml {line} --cfg job").out)
+        for line in ("", "discrepancy=sgasp 'problem.theta={b:[0,2]}'")
+    )
+    assert (plain["discrepancy"]["kind"], plain["prior"]["kind"]) == ("gasp", "reference")
+    assert (changed["discrepancy"]["kind"], changed["discrepancy"]["kernel"]) == (
+        "sgasp",
+        "exponential",
+    )
+    assert changed["problem"]["theta"] == {"b": [0, 2]} and changed["problem"]["trend"] is None
+    command("task=design 'problem.theta={a:[0,1],b:[0,1]}' output=design")
+    assert list(pd.read_csv("design/design.csv")) == ["a", "b"]

@@ -95,3 +95,16 @@ def test_ready_configs_compose(command, choice):
         assert config["launcher"]["max_num_timeout"] > 0 and config["launcher"][
             "_target_"
         ].endswith("SlurmLauncher")
+
+
+def test_an_experiment_prevails_over_a_file_and_spares_a_single_run(command, here):
+    (here / "run.yaml").write_text("discrepancy: {kind: gasp}\nprior: {kind: jointly_robust}\n")
+    line = "run.yaml task=optimize optimizer.starts=1 predict.points=10"
+    command(f"{line} experiment=prior output=sweep")
+    for row in pd.read_csv("sweep/sweep.csv").iloc[[0, 3]].itertuples():
+        config = yaml.safe_load((here / "sweep" / row.run / "config.yaml").read_text())
+        assert (config["discrepancy"]["kind"], config["prior"]["kind"]) == (
+            row.discrepancy,
+            row.prior,
+        )
+    assert "single run" in command(f"-m {line} output=sweep/{row.run}", status=2).err

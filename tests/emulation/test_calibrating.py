@@ -180,3 +180,17 @@ def test_screening_finds_the_inert_inputs():
     assert table["inert"].tolist() == [False, True, False, True] and table[
         "importance"
     ].sum() == pytest.approx(1)
+
+
+def test_a_grid_is_matched_by_column_name():
+    grid, design = (
+        pd.DataFrame([(u, v) for u in range(3) for v in range(3)], columns=["u", "v"]),
+        np.linspace(0, 2, 9),
+    )
+    simulator = ct.emulate(design, np.sin(design[:, None] + grid.u.to_numpy())).as_simulator(
+        grid, "mean"
+    )
+    source = ct.Source(grid[["v", "u"]], np.sin(1.2 + grid.u), simulator, noise_sd=0.01)
+    assert ct.optimize(ct.Calibration(source, {"a": (0, 2)}, None)).values["a"] == pytest.approx(
+        1.2, abs=1e-3
+    )

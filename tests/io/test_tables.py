@@ -1,3 +1,4 @@
+import contextlib
 import csv
 import datetime
 import io
@@ -281,3 +282,33 @@ def test_text_that_a_spreadsheet_would_run_is_written_inert_and_read_back(tmp_pa
     write_table(tmp_path / "t.csv", table)
     assert (tmp_path / "t.csv").read_text("utf-8") == "\ufeff'=cmd(),name\n-1.5,'@SUM(A1)\n2.0,θ\n"
     assert ct.read_table(tmp_path / "t.csv")["=cmd()"].tolist() == [-1.5, 2.0]
+
+
+@pytest.mark.parametrize(
+    ("text", "warning", "names", "rows"),
+    [
+        (
+            "id,x,y\nblank,0,1\n#1,1,2\nctrl,3,4\n",
+            "look like data .the first is line 3",
+            ["id", "x", "y"],
+            2,
+        ),
+        ("id,x,y\na,0,1\nb,1,2\nTotal,1,3\n", "line 4 was skipped as a total", ["id", "x", "y"], 2),
+        ("time,mass\nticks,stones\n1,2\n", "could both be the header", ["ticks", "stones"], 1),
+        ("%RH,y\n1,2\n", None, ["%RH", "y"], 1),
+        ("Sample #\tx\na\t2\nb\t3\n", None, ["Sample #", "x"], 2),
+        (",0,1\n0,5.5,6\n1,7,8\n", None, ["0", "1"], 2),
+    ],
+)
+def test_rows_that_may_not_be_what_they_seem(read, text, warning, names, rows):
+    with (
+        pytest.warns(ct.CalibrationWarning, match=warning) if warning else contextlib.nullcontext()
+    ):
+        table = read(text)
+    assert list(table) == names and len(table) == rows
+
+
+def test_a_pattern_keeps_rows_with_gaps_and_a_short_year_is_refused(read):
+    assert len(read("x,y1,y2\n1,2,3\n2,4,\n", ["x", "y*"])) == 2
+    with pytest.raises(ct.InputError, match="year first or last"):
+        read("t,y\n24/01/15,1\n24/02/01,2\n")

@@ -166,3 +166,31 @@ def test_a_problem_past_the_memory_limit_is_refused_until_it_is_raised(monkeypat
         build(x, y, discrepancy=ct.SGaSP())
     monkeypatch.setenv("CALIB_TORCH_MEMORY_GB", "1")
     assert "nugget" in build(x, y, discrepancy=ct.SGaSP()).parameter_names
+
+
+def test_a_simulator_that_depends_on_its_other_points_is_reported():
+    with pytest.warns(ct.CalibrationWarning, match="predictions at new inputs will be wrong"):
+        build(simulator=lambda x, theta: theta[0] * (x[:, 0] - x[0, 0]))
+
+
+@pytest.mark.parametrize(
+    "simulator",
+    [
+        lambda x, theta: torch.sqrt(theta[0] ** 2 * x[:, 0] ** 2),  # NaN gradient at x = 0
+        ct.ODE(lambda t, state, theta: torch.tensor([theta[0].item()], dtype=torch.float64), [0.0]),
+    ],
+)
+def test_a_broken_gradient_falls_back_to_differences(simulator):
+    assert ct.optimize(build(simulator=simulator), starts=1).values["a"] == pytest.approx(
+        X @ Y / (X @ X), rel=1e-4
+    )
+
+
+def test_constraint_points_are_read_by_name():
+    x = pd.DataFrame({"u": X, "v": np.cos(9 * X)})
+    values = {"a": 1, "inverse_range_1": 2, "inverse_range_2": 1, "nugget": 0.1}
+    first, second = (
+        build(x, discrepancy=ct.SGaSP(constraint_points=p)).log_likelihood(values)
+        for p in (x[:4], x[["v", "u"]][:4])
+    )
+    assert first == second

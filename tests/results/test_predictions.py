@@ -182,3 +182,17 @@ def test_leave_one_out_equals_refitting_without_that_input():
     assert scores["held_out_rmse"] == pytest.approx(
         np.sqrt(np.mean((posterior.predict(data.x).reality.mean - data.y) ** 2))
     )
+
+
+def test_scores_use_the_datas_weights_and_survive_an_input_that_theta_cannot_move():
+    x = np.linspace(0, 2, 12)
+    y = 5 * np.exp(-x) + 0.01 * np.cos(50 * x)
+    for noise in ({"noise_sd": 0.007}, {"weights": 1e4}):
+        posterior = ct.sample(
+            ct.Calibration(ct.Source(x, y, ct.problems.decay, **noise), {"rate": (0, 5)}, None)
+        )
+        scores = posterior.scores(x, y)
+        assert (
+            np.isfinite(list(scores.values())).all()
+            and 0.02 < scores["held_out_band_length"] < 0.05
+        )

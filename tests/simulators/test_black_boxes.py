@@ -105,3 +105,16 @@ def test_running_a_design_keeps_finished_runs(tmp_path):
     np.testing.assert_array_equal(outputs, np.outer([2, np.nan, 3, 4, 5], X))
     with pytest.raises(ct.InputError, match="other design"):
         ct.run_design(ct.BlackBox(model), design[:4], X, checkpoint=path)
+
+
+def test_a_failure_stops_the_programs_that_are_still_running(tmp_path):
+    code = f"""
+path = {str(tmp_path / "pid")!r}
+if sys.argv[1] == "1.0":
+    open(path + "0", "w").write(str(os.getpid())), os.rename(path + "0", path), time.sleep(60)
+while not os.path.exists(path): time.sleep(0.01)
+sys.exit(1)
+"""
+    with pytest.raises(ct.SimulatorError):
+        program(tmp_path, code, "{0}", workers=2)(X, [[1.0], [2.0]])
+    assert not psutil.pid_exists(int((tmp_path / "pid").read_text()))
