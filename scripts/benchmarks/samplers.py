@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pyro
 import torch
+from arviz_stats.base import array_stats
 
 import calib_torch as ct
-from calib_torch.results.diagnostics import diagnose
 from experiments.volcano import published_model
 from tests import cases
 
@@ -57,16 +57,17 @@ def _figures(name: str, draws: dict[str, np.ndarray], seconds: float) -> dict[st
 
     If not, they do not count.
     """
-    table, (levels, quantiles, reference) = diagnose(draws), _REFERENCES[name]
-    below = (next(iter(draws.values())).reshape(-1, 1) < quantiles).mean(0)
-    size = max(10, table[["ess_bulk", "ess_tail"]].iloc[0].min())
+    stacked, (levels, quantiles, reference) = np.stack(list(draws.values())), _REFERENCES[name]
+    bulk = array_stats.ess(stacked, method="bulk")
+    below = (stacked[0].reshape(-1, 1) < quantiles).mean(0)
+    size = max(10, min(bulk[0], array_stats.ess(stacked[0], method="tail", prob=(0.05, 0.95))))
     matches = bool(
         (
             np.abs(below - levels)
             < cases.Z * np.sqrt(levels * (1 - levels) * (1 / size + 1 / reference))
         ).all()
     )
-    ess = table["ess_bulk"].min()
+    ess = bulk.min()
     return {"seconds": seconds, "ESS": ess, "ESS/s": ess / seconds * matches, "matches": matches}
 
 
