@@ -83,13 +83,21 @@ class ProductCorrelation(Correlation):
             len(first), dtype=torch.int64, device=x.device
         )
 
-        def evaluate(rows: Tensor) -> Tensor:
+        # A little work costs only its dispatch, so alike inputs then go as one more batch.
+        alike = len(gaps) > 2 and len(set(self.families)) == 1
+        few_rows = 2 * _PAIRS_IN_A_PIECE // (len(gaps) * len(first)) if alike else 0
+        stacked = [torch.stack(gaps)] if few_rows else []
+
+        def pairs_of(rows: Tensor) -> Tensor:
+            if 0 < len(rows) <= few_rows:
+                return correlate(self.families[:1], rows[..., None], stacked).prod(1).squeeze(1)
             pieces = zip(*(gap.split(_PAIRS_IN_A_PIECE, 1) for gap in gaps), strict=True)
             packed = [correlate(self.families, rows, piece)[:, 0] for piece in pieces]
-            pairs = torch.cat(packed, 1) if len(packed) > 1 else packed[0]
-            return pairs.gather(1, places.view(1, -1).expand(len(pairs), -1)).unflatten(
-                1, (size, size)
-            )
+            return torch.cat(packed, 1) if len(packed) > 1 else packed[0]
+
+        def evaluate(rows: Tensor) -> Tensor:
+            index = places.view(1, -1).expand(len(rows), -1)
+            return pairs_of(rows).gather(1, index).unflatten(1, (size, size))
 
         return evaluate
 

@@ -105,14 +105,12 @@ class ParameterSpace:
         """
         box, positive, *rest = z.split(self._sizes, 1)
         logs = torch.addcmul(self._centre, self._scale, positive)
-        # Measuring from the nearer edge keeps full precision at both.
-        inset = (self._high - self._low) * torch.erfc(box.abs() / math.sqrt(2)) / 2
-        middle = (self._low + self._high) / 2 + (self._high - self._low) * box / math.sqrt(math.tau)
-        uniform = torch.where(box < 0, self._low + inset, self._high - inset)
-        uniform = torch.where(box == 0, middle, uniform)
+        free, terms = logs.exp(), logs + self._scale.log()
+        if self._boxes:
+            free = torch.cat([self._uniform(box), free], 1)
+            terms = torch.cat([-(box.square() + math.log(math.tau)) / 2, terms], 1)
         names = [p.name for p in self._boxes + self._positives]
-        values = dict(zip(names, torch.cat([uniform, logs.exp()], 1).unbind(1), strict=True))
-        terms = torch.cat([-(box.square() + math.log(math.tau)) / 2, logs + self._scale.log()], 1)
+        values = dict(zip(names, free.unbind(1), strict=True))
         if natural:
             terms = terms[:, [i for i, name in enumerate(names) if name not in natural]]
         density = terms.sum(1)
@@ -122,3 +120,12 @@ class ParameterSpace:
             density = density + (own if parameter.name in natural else own + jacobian)
         values.update({name: z.new_full((len(z),), value) for name, value in self._fixed.items()})
         return values, density
+
+    def _uniform(self, box: Tensor) -> Tensor:
+        """low + (high − low)·Φ(box), measured from the nearer edge for full precision at both."""
+        width = self._high - self._low
+        inset = width * torch.erfc(box.abs() / math.sqrt(2)) / 2
+        uniform = torch.where(box < 0, self._low + inset, self._high - inset)
+        # abs has no slope at 0.
+        middle = (self._low + self._high) / 2 + width * box / math.sqrt(math.tau)
+        return torch.where(box == 0, middle, uniform)
