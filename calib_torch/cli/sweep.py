@@ -76,7 +76,7 @@ def run_in_sweep(
 
 
 def collate(folder: Path, token: str) -> int:
-    """Write sweep.csv and report.html for one invocation's runs, and count those that failed."""
+    """Write the table, figure and report of one invocation's runs, and count those that failed."""
     records = [
         json.loads(file.read_text()) | {"run": file.parent.name}
         for file in folder.glob("*/row.json")
@@ -87,7 +87,8 @@ def collate(folder: Path, token: str) -> int:
     )
     if not records:
         return 0
-    from ..report.sweep import sweep_page
+    from ..report.page import as_png
+    from ..report.sweep import plot_sweep, sweep_page
 
     theta = list(
         dict.fromkeys(
@@ -102,7 +103,10 @@ def collate(folder: Path, token: str) -> int:
     write_table(
         folder / "sweep.csv", table.assign(**{key: table[key].map(_as_number) for key in overrides})
     )
-    sweep_page(table, swept, theta).write(folder / "report.html")
+    figure = plot_sweep(table, swept, theta) if theta else None
+    if figure is not None:
+        write_atomically(folder / "sweep.png", as_png(figure))
+    sweep_page(table, swept, theta, figure).write(folder / "report.html")
     failures = int((~table["status"].isin(_FINISHED)).sum())
     print(f"{len(table)} runs are compared in {folder / 'sweep.csv'} and {folder / 'report.html'}.")
     if failures:

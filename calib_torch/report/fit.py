@@ -14,8 +14,9 @@ from ..results.diagnostics import MAX_RHAT
 from ..results.fits import Fit, Posterior
 from ..results.prediction import Prediction
 from ..results.predictive import Predictive
+from ..results.validation import MAX_PARETO_K
 from .draws import plot_marginals, plot_pairs, plot_traces
-from .page import Page
+from .page import ROUGH_SCORES, Page
 from .style import BLUE, GREY, ORANGE, literal, panels
 
 __all__ = ["add_fit", "draw_band", "opening", "verdict", "write_report"]
@@ -70,6 +71,8 @@ def opening(fit: Fit, title: str, scores: Mapping[str, float] | None) -> Page:
             "is better."
         )
         page.add("Scores", text, pd.Series(scores, name="value").rename_axis("score").to_frame())
+        if scores.get("loo_pareto_k", 0) > MAX_PARETO_K:
+            page.say(ROUGH_SCORES, "note")
     if isinstance(fit, Posterior):
         names = list(fit.draws)
         if len(fit.modes) > 1:

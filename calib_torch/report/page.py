@@ -14,7 +14,12 @@ from matplotlib.figure import Figure
 from .. import __version__
 from ..io.atomic import PathLike, write_atomically
 
-__all__ = ["Page", "as_png", "format_table"]
+__all__ = ["ROUGH_SCORES", "Page", "as_png", "format_table"]
+
+ROUGH_SCORES = (
+    "One input has so much influence (see loo_pareto_k) that the leave-one-out scores are rough, "
+    "and can move by a unit or more with the seed. Do not choose a model on a smaller difference."
+)
 
 
 def as_png(figure: Figure) -> bytes:

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
-from .page import Page
+from ..results.validation import MAX_PARETO_K
+from .page import ROUGH_SCORES, Page
 from .style import BLUE, ORANGE, literal, panels
 
 __all__ = ["plot_sweep", "sweep_page"]
@@ -43,22 +45,38 @@ def plot_sweep(table: pd.DataFrame, swept: Sequence[str], theta: Sequence[str]) 
                 places, table[f"{name}.least_squares"], "--", color=ORANGE, label="least squares"
             )
         axis.set_ylabel(literal(name))
+        # On an even scale, long upper tails would flatten the differences between runs.
+        if axis.dataLim.y1 > 10 * axis.dataLim.y0 > 0:
+            axis.set_yscale("log")
+            axis.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            axis.yaxis.set_major_formatter("{x:g}")
+            axis.yaxis.set_minor_formatter(NullFormatter())
     for axis, name in zip(axes[len(theta) :], scores, strict=True):
         axis.plot(places, table[name], "o", color=BLUE)
         axis.set_ylabel(name)
+        if name.startswith("loo") and (rough := _rough(table)).any():
+            label = f"rough: Pareto k above {MAX_PARETO_K}"
+            axis.plot(places[rough], table[name][rough], "o", color=BLUE, mfc="white", label=label)
     for axis in axes:
         axis.set_xlim(-0.5, len(table) - 0.5)
         axis.set_xticks(places, [""] * len(table))
+        if axis.get_legend_handles_labels()[0]:
+            axis.legend(frameon=False, ncols=3, loc="lower left", bbox_to_anchor=(0, 0.97))
     slanted: Any = (
         {"rotation": 35, "ha": "right"} if max(map(len, labels)) * len(labels) > 10 * width else {}
     )
     axes[-1].set_xticks(places, labels, **slanted)
     axes[-1].set_xlabel(", ".join(map(literal, swept)))
-    axes[0].legend(frameon=False)
     return figure
 
 
-def sweep_page(table: pd.DataFrame, swept: Sequence[str], theta: Sequence[str]) -> Page:
+def _rough(table: pd.DataFrame) -> np.ndarray:
+    return np.asarray(table.get("loo_pareto_k", np.zeros(len(table))) > MAX_PARETO_K)
+
+
+def sweep_page(
+    table: pd.DataFrame, swept: Sequence[str], theta: Sequence[str], figure: Figure | None
+) -> Page:
     page, troubled = Page("Sweep"), table[table["status"] != "ok"]
     page.say(
         f"{len(table) - len(troubled)} of {len(table)} runs finished and converged.",
@@ -70,12 +88,14 @@ def sweep_page(table: pd.DataFrame, swept: Sequence[str], theta: Sequence[str]) 
             f"{row['message']}",
             "note",
         )
-    if theta:
+    if figure is not None:
         page.add(
             "Comparison",
             "A higher leave-one-out log score is better. A gap is a run that failed.",
-            plot_sweep(table, swept, theta),
+            figure,
         )
+    if _rough(table).any():
+        page.say(ROUGH_SCORES, "note")
     columns = [
         *swept,
         "status",

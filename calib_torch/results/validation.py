@@ -15,8 +15,10 @@ from ..model.group import Group
 from ..solvers.regression import regress
 from .ensemble import Ensemble
 
-__all__ = ["leave_one_out"]
+__all__ = ["MAX_PARETO_K", "leave_one_out"]
 
+# Above this, importance sampling cannot take an input out of the posterior reliably.
+MAX_PARETO_K = 0.7
 # The most numbers in one draw's solve. A larger group is scored at evenly spaced inputs.
 _LARGEST_SOLVE = 4 * CHUNK
 
