@@ -142,7 +142,7 @@ def check(study: Study) -> None:
         options = study.size({"target_ess": 400}, {"max_evaluations": 600, "method": "population"})
         table = study.replicate(
             lambda seed, kind=kind, options=options: ranks(kind, seed, **options),
-            200 if kind == "two sources" else 400,
+            400 if kind == "two sources" else 800,
         )
         table.to_csv(study.folder / f"{kind}.csv", index_label="seed")
         study.rows.append({"model": kind} | judge(table))
