@@ -143,7 +143,7 @@ def box_coutie(study: Study) -> None:
         design = ct.latin_hypercube(theta, 50, seed)
         emulator = ct.emulate(
             design,
-            ct.run_design(ct.problems.box_coutie, design, times),
+            ct.run_design(ct.problems.box_coutie, design, times, progress=False),
             nugget=True,
             progress=False,
         )

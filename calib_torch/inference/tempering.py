@@ -60,7 +60,11 @@ class WarmUp:
         """Skip the tempering, given a mixture that covers the posterior already."""
         self.temperature, self.mixture = 1.0, start
         pool = self._target(start.sample(self._size, self._random))
-        self._refine(*_merge([pool], [_importance(self._log_weight(pool))]))
+        pool, weights = _merge([pool], [_importance(self._log_weight(pool))])
+        if self._spent():
+            self._resample(pool, weights)
+        else:
+            self._refine(pool, weights)
 
     def widen(self, states: Tensor) -> None:
         """Fit a richer proposal, given `states` (N, width) of chains that mixed badly.

@@ -243,6 +243,13 @@ def test_climbing_to_the_modes_in_place_of_tempering(monkeypatch):
     assert posteriors[0].modes["theta"][0] == pytest.approx(31.24, abs=0.05)
 
 
+def test_a_budget_that_the_climb_uses_up_gives_draws_and_a_warning(monkeypatch):
+    monkeypatch.setattr("calib_torch.inference.sample._MOST_FOR_TEMPERING", 0)
+    with pytest.warns(ct.ConvergenceWarning, match="max_evaluations"):
+        posterior = ct.sample(sine30(), max_evaluations=300)
+    assert not posterior.converged and np.isfinite(posterior.draws["theta"]).all()
+
+
 def test_the_pyro_model_serves_a_users_own_inference():
     model = bayarri(None)
     with torch.random.fork_rng():
