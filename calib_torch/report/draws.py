@@ -50,6 +50,7 @@ def plot_marginals(posterior: Posterior, names: Sequence[str]) -> Figure:
             counts, edges = np.histogram(values, bins, (low, high))
             axis.stairs(counts / values.size / np.diff(edges), edges, **style)
         axis.set(xlabel=label, yticks=[])
+        axis.locator_params("x", nbins=4)
     axes[0].legend(frameon=False)
     return figure
 
@@ -68,6 +69,7 @@ def plot_pairs(posterior: Posterior, names: Sequence[str]) -> Figure:
         axis.set_xlabel(across if row == size - 1 else "", fontsize=9)
         axis.set_ylabel(up if column == 0 else "", fontsize=9)
         axis.tick_params(labelsize=8)
+        axis.locator_params("x", nbins=3)
     return figure
 
 
