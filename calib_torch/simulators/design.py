@@ -17,7 +17,7 @@ from ..limits import require_memory
 from ..progress import progress_bar
 from .base import Simulator, as_output
 from .blackbox import OneAtATime
-from .function import as_simulator
+from .function import LOOP_OPERATIONS, as_simulator
 
 __all__ = ["latin_hypercube", "run_design"]
 
@@ -127,7 +127,8 @@ def _runs(simulator: Simulator, rows: np.ndarray, x: np.ndarray | int) -> Iterat
     done = 0
     while done < len(jobs):
         # One run shows whether the simulator takes batches, and is lost alone if it does not.
-        size = 1 if isinstance(x, int) or not done or simulator.operations > 0 else 256
+        alone = isinstance(x, int) or not done or simulator.operations >= LOOP_OPERATIONS
+        size = 1 if alone else 256
         theta = as_tensor(np.stack([row for _, row in jobs[done : done + size]]), "cpu")
         with torch.no_grad():
             outputs = simulator.batch(as_tensor(jobs[done][0], "cpu"), theta)

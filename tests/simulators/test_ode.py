@@ -24,6 +24,7 @@ def test_box_coutie_through_torchdiffeq_and_a_black_box():
     assert black_box.calls < 10 * 1000
 
 
+@pytest.mark.slow
 def test_lorenz96_from_its_whole_range():
     posterior = ct.sample(lorenz96(), 1000)
     assert_quantiles(
@@ -103,6 +104,22 @@ def test_members_that_blow_up_or_stall_fail_alone_in_few_calls(adjoint):
     np.testing.assert_allclose(slopes[fine, 0], 0.5 / (1 - 0.5 * rates[fine[:60]]) ** 2, rtol=1e-3)
 
 
+def test_a_design_is_integrated_in_batches():
+    calls, rates = [], np.linspace(0.5, 2, 40)
+
+    def rhs(t, y, theta):
+        calls.append(t)
+        return -theta[0] * y
+
+    ct.run_design(ct.ODE(rhs, [1.0]), rates[-1:], [1.0])
+    hardest = len(calls)
+    np.testing.assert_allclose(
+        ct.run_design(ct.ODE(rhs, [1.0]), rates, [1.0])[:, 0], np.exp(-rates), rtol=1e-5
+    )
+    assert len(calls) < 5 * hardest
+
+
+@pytest.mark.slow
 def test_calibration_where_much_of_the_range_blows_up():
     x = np.linspace(0.1, 1, 15)
     source = ct.Source(
