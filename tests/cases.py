@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 from scipy import stats
 
 import calib_torch as ct
@@ -97,3 +98,9 @@ def grid_quantiles(grid, log_density):
     """Quantiles of a density on an even grid."""
     mass = np.exp(log_density - np.max(log_density))
     return np.interp(LEVELS, (np.cumsum(mass) - mass / 2) / mass.sum(), grid)
+
+
+def slow(*cases):
+    """These cases of a parametrised test, left to `-m slow`."""
+    rows = (case if isinstance(case, tuple) else (case,) for case in cases)
+    return [pytest.param(*row, marks=pytest.mark.slow) for row in rows]

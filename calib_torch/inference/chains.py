@@ -99,12 +99,13 @@ class Run:
     diagnostics: pd.DataFrame
 
 
-def run_chains(sampler: Sampler, complete: Callable[[Tensor], Values]) -> Run:
+def run_chains(sampler: Sampler, complete: Callable[[Tensor], Values], reserve: int = 0) -> Run:
     """Sample until every parameter meets the targets for R-hat and ESS, or the budget ends.
 
-    `complete` turns states (N, width) into the values that are reported and diagnosed.
+    `complete` turns states (N, width) into the values that are reported and diagnosed. The budget
+    rises to `reserve` when it ends, if at their pace the chains would converge within that.
     """
-    target, effort = sampler.target, sampler.effort
+    target, effort, budget = sampler.target, sampler.effort, sampler.effort.max_evaluations
     sampler.setup()
     segments: list[Tensor] = []
     values: list[Values] = []
@@ -114,7 +115,7 @@ def run_chains(sampler: Sampler, complete: Callable[[Tensor], Values]) -> Run:
             first = 1.1 * effort.target_ess / sampler.efficiency / len(sampler.states)
             length, wanted = 0, math.ceil(max(first, 60 / sampler.efficiency))
             target.report("sampling")
-        affordable = int((effort.max_evaluations - target.evaluations) / sampler.cost)
+        affordable = int((budget - target.evaluations) / sampler.cost)
         steps = min(math.ceil((wanted - length) / sampler.block), affordable)
         steps = max(steps, math.ceil(_LEAST_DRAWS / sampler.block) if not segments else 1)
         mcmc = MCMC(sampler, steps, warmup_steps=0, disable_progbar=True, transforms={})
@@ -137,7 +138,10 @@ def run_chains(sampler: Sampler, complete: Callable[[Tensor], Values]) -> Run:
         target.report(f"sampling: ESS {ess:.0f} of {effort.target_ess}, R-hat {rhat:.3f}")
         # R-hat² − 1 falls as 1/length, as the ESS rises with it.
         shortfall = max(effort.target_ess / ess, (rhat**2 - 1) / (MAX_RHAT**2 - 1))
-        if shortfall <= 1 or target.evaluations + sampler.cost > effort.max_evaluations:
+        needed = target.evaluations + (shortfall - 1) * sampler.cost * length / sampler.block
+        if target.evaluations + sampler.cost > budget and needed < reserve:
+            budget = max(budget, reserve)
+        if shortfall <= 1 or target.evaluations + sampler.cost > budget:
             return Run(draws, to_numpy(torch.cat([part[..., 0] for part in segments], 1)), table)
         expected = sampler.efficiency * length * len(sampler.states)
         if shortfall > 2.5 and ess < expected / 3 and sampler.readapt(torch.cat(segments, 1)):

@@ -16,7 +16,7 @@ from ..randomness import Random
 from ..results.fits import Posterior
 from ..results.record import ModelRecord
 from .chains import Sampler, run_chains
-from .effort import plan
+from .effort import effort_for, plan
 from .findings import about_convergence, about_rejections, about_theta
 from .hmc import HamiltonianSampler
 from .nuts import NutsSampler
@@ -99,7 +99,10 @@ def sample(
             sampler = _SAMPLERS[method](
                 target, effort, random, blocks, searched * (large or method == "hmc")
             )
-            run = run_chains(sampler, partial(complete, model, target, random))
+            # A trial that is slow but on its way may take the population's ordinary budget.
+            trial = method != attempts[-1][0]
+            reserve = effort_for(likelihood.operations, dimension).max_evaluations * trial
+            run = run_chains(sampler, partial(complete, model, target, random), reserve)
             problems = [
                 *sampler.problems,
                 *about_convergence(run.diagnostics, effort.target_ess, target.total),

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import gpytorch
 import numpy as np
 import pyro
@@ -6,6 +8,7 @@ import torch
 from scipy import stats
 
 import calib_torch as ct
+from calib_torch.inference.effort import plan
 from tests.cases import (
     LEVELS,
     MULTIPLE,
@@ -17,6 +20,7 @@ from tests.cases import (
     five_sources,
     grid_quantiles,
     sine30,
+    slow,
     table,
 )
 
@@ -28,7 +32,9 @@ BAYARRI = {
 }
 
 
-@pytest.mark.parametrize("case", BAYARRI)
+@pytest.mark.parametrize(
+    "case", ["bayarri_none", "bayarri_sgasp", *slow("bayarri_gasp", "bayarri_sgasp_lambda_5")]
+)
 def test_bayarri_matches_quadrature_over_ten_seeds(case):
     reference, x = POSTERIORS[case], np.linspace(0, 5, 200)
     posteriors = [ct.sample(bayarri(BAYARRI[case]), seed=seed) for seed in range(10)]
@@ -58,6 +64,7 @@ def test_bayarri_matches_quadrature_over_ten_seeds(case):
     assert (np.abs(np.mean(scores, 0) - expected) <= allowed).all(), (np.mean(scores, 0), allowed)
 
 
+@pytest.mark.slow
 def test_sine30_finds_its_narrow_mode_over_ten_seeds():
     assert_quantiles(
         [ct.sample(sine30(), seed=seed) for seed in range(10)],
@@ -73,7 +80,7 @@ def two_valleys(theta, ratio):
 
 
 @pytest.mark.parametrize(
-    ("ratio", "method"), [(4, "population"), (40, "population"), (4, "hmc"), (4, "nuts")]
+    ("ratio", "method"), [(4, "population"), (40, "population"), (4, "hmc"), *slow((4, "nuts"))]
 )
 def test_two_modes_of_unequal_width_get_their_masses(ratio, method):
     x = np.linspace(0.1, 1, 15)
@@ -206,9 +213,7 @@ def detached(x, theta):
     ("simulator", "method"),
     [
         (branching, "auto"),
-        (ct.problems.decay, "nuts"),
-        (ct.problems.decay, "hmc"),
-        (detached, "hmc"),
+        *slow((ct.problems.decay, "nuts"), (ct.problems.decay, "hmc"), (detached, "hmc")),
     ],
 )
 def test_other_methods_and_simulators_that_vmap_refuses(simulator, method):
@@ -219,6 +224,7 @@ def test_other_methods_and_simulators_that_vmap_refuses(simulator, method):
     )
 
 
+@pytest.mark.slow
 def test_hmc_on_exact_gradients_when_the_surrogate_is_poor(monkeypatch):
     monkeypatch.setattr("calib_torch.inference.hmc._LEAST_SURROGATE_ACCEPTANCE", 2)
     posterior = ct.sample(bayarri(), 300, method="hmc")
@@ -236,6 +242,19 @@ def test_hmc_takes_over_when_the_populations_trial_fails(monkeypatch):
     assert_quantiles(posterior, "rate", POSTERIORS["bayarri_none"]["theta"])
 
 
+def test_a_trial_that_is_on_its_way_goes_on(monkeypatch):
+    monkeypatch.setattr("calib_torch.inference.effort._MOST_FOR_POPULATION", 0)
+    monkeypatch.setattr(
+        "calib_torch.inference.sample.plan",
+        lambda *arguments: [
+            (name, replace(effort, max_evaluations=12_000)) for name, effort in plan(*arguments)
+        ],
+    )
+    posterior = ct.sample(bayarri(), 8000)
+    assert posterior.info["method"] == "population" and posterior.info["evaluations"] > 12_000
+    assert_quantiles(posterior, "rate", POSTERIORS["bayarri_sgasp"]["theta"])
+
+
 def test_climbing_to_the_modes_in_place_of_tempering(monkeypatch):
     monkeypatch.setattr("calib_torch.inference.sample._MOST_FOR_TEMPERING", 0)
     posteriors = [ct.sample(sine30(), seed=seed) for seed in range(3)]
@@ -250,6 +269,7 @@ def test_a_budget_that_the_climb_uses_up_gives_draws_and_a_warning(monkeypatch):
     assert not posterior.converged and np.isfinite(posterior.draws["theta"]).all()
 
 
+@pytest.mark.slow
 def test_the_pyro_model_serves_a_users_own_inference():
     model = bayarri(None)
     with torch.random.fork_rng():
@@ -264,9 +284,8 @@ def test_the_pyro_model_serves_a_users_own_inference():
     )
 
 
-@pytest.mark.parametrize(
-    "seed", [0, pytest.param(1, marks=pytest.mark.slow), pytest.param(2, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
 def test_five_sources_match_the_reference(seed):
     posterior, reference = ct.sample(five_sources(), seed=seed), MULTIPLE["five_sources_sgasp"]
     assert posterior.info["method"] == "hmc" and posterior.summary().r_hat.max() <= 1.01
@@ -284,6 +303,7 @@ def test_five_sources_match_the_reference(seed):
         _ = common.bias
 
 
+@pytest.mark.slow
 def test_several_sources_without_gradients_agree_with_the_population():
     data = table("five_sources").query("source <= 2").iloc[::5]
 
