@@ -35,7 +35,8 @@ def optimize(
         model: What to fit.
         method: "mle" maximises the likelihood. "map" maximises the posterior of θ and the logs of
             the kernel parameters, with the trend and noise variance integrated out as in `sample`.
-        starts: The number of climbs: by default 8, or 4 for a dear model.
+        starts: The number of climbs: by default 8, or 4 for a dear model. With a shared
+            discrepancy, 4 or more also bring a search around the best mode, of 12 short climbs.
         seed: One seed gives one result.
         checkpoint: A file that keeps the work as it is done. The same call resumes from it.
         device: Overrides the model's device.
@@ -60,7 +61,8 @@ def optimize(
             climbs = [climb(target, point) for point in points]
         else:
             blocks, searched = blocks_of(model)
-            modes = find_modes(target, blocks[:searched], random, max(2, starts // 2))
+            scattered, fresh = (blocks[:searched], starts // 2) if starts >= 4 else ([], starts)
+            modes = find_modes(target, scattered, random, fresh)
             climbs = [climb(target, target.position(mode.state), mode.root) for mode in modes]
         if not climbs:
             raise target.nowhere_finite()

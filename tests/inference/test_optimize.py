@@ -70,6 +70,7 @@ def test_several_starts_find_the_narrow_mode(seed):
     assert ct.optimize(sine30(), "map", seed=seed).values["theta"] == pytest.approx(31.24, abs=0.05)
 
 
+@pytest.mark.slow
 def test_mle_of_several_sources_is_a_stationary_point():
     model = five_sources()
     estimate = ct.optimize(model)
@@ -81,6 +82,14 @@ def test_mle_of_several_sources_is_a_stationary_point():
             model.log_likelihood(values | {name: [0.99 * value, 1.01 * value]}, profile=True).max()
             < best + 1e-4
         )
+
+
+def test_few_starts_spare_several_sources_the_search_for_modes():
+    data = table("five_sources").query("source <= 2").iloc[::10]
+    sources = [ct.Source(g.x, g.y, ct.problems.sine) for _, g in data.groupby("source")]
+    model = ct.Calibration(sources, {"theta": (-3, 9)})
+    one, many = (ct.optimize(model, "map", starts=starts).info for starts in (1, 4))
+    assert one["converged"] and one["evaluations"] < many["evaluations"] / 2
 
 
 def test_rivals():
