@@ -87,9 +87,8 @@ def table_3(study: Study) -> None:
 def lorenz96(study: Study) -> None:
     """Both scenarios. The paper gives plots, and says that θ is close to 8."""
     data = ct.read_table(ct.problems.data_path("lorenz96.csv"))
-    grid = np.stack(
-        np.meshgrid(np.arange(1, 41), 0.05 * np.arange(1, 41), indexing="ij"), -1
-    ).reshape(-1, 2)
+    times, models = 0.05 * np.arange(1, 41), study.size(MODELS, {"S-GaSP": ct.SGaSP()})
+    grid = np.stack(np.meshgrid(np.arange(1, 41), times, indexing="ij"), -1).reshape(-1, 2)
     truths = {
         "y_exact_model": ct.problems.lorenz96_states(grid),
         "y_with_discrepancy": ct.problems.lorenz96_reality(grid),
@@ -100,7 +99,7 @@ def lorenz96(study: Study) -> None:
         row = {}
         for scenario, (column, truth) in enumerate(truths.items()):
             source = ct.Source(data[["state", "t"]], data[column], ct.problems.lorenz96)
-            for axis, (name, discrepancy) in zip(axes[scenario], MODELS.items(), strict=True):
+            for axis, (name, discrepancy) in zip(axes[scenario], models.items(), strict=False):
                 posterior = study.sample(
                     ct.Calibration(source, {"theta": (-20, 20)}, discrepancy), seed, target_ess=1000
                 )

@@ -3,11 +3,21 @@ from pathlib import Path
 
 import pytest
 import torch
+from matplotlib.figure import Figure
 
 import calib_torch as ct
 from tests.cases import bayarri
 
 torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True)
+def plots(request, monkeypatch):
+    """Plots are built in every test. Rendering takes most of a small run's time, so only tests
+    marked `drawn` or `slow` do it.
+    """
+    if not any(map(request.node.get_closest_marker, ["drawn", "slow"])):
+        monkeypatch.setattr(Figure, "savefig", lambda *arguments, **options: None)
 
 
 @pytest.fixture(scope="session")

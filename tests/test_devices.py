@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import calib_torch as ct
-from tests.cases import POSTERIORS, assert_quantiles, bayarri, box_coutie
+from tests.cases import POSTERIORS, assert_quantiles, bayarri, box_coutie, slow
 
 RANDOM = np.random.default_rng(0)
 X = RANDOM.random(70)
@@ -53,7 +53,7 @@ DEVICES = pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=n
 
 
 @DEVICES
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", [*(name for name in MODELS if name != "ode"), *slow("ode")])
 def test_no_stray_tensor(name, device, tmp_path):
     with torch.device("meta"):
         model = MODELS[name]()
@@ -69,6 +69,7 @@ def test_no_stray_tensor(name, device, tmp_path):
         assert np.isfinite(posterior.scores(draws=4)["loo_rmse"])
 
 
+@pytest.mark.slow
 @DEVICES
 def test_no_stray_tensor_in_the_other_methods(device, tmp_path):
     with torch.device("meta"):

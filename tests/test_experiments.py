@@ -7,7 +7,7 @@ import calib_torch as ct
 from experiments import calibration_check, functions, volcano
 from experiments.__main__ import EXPERIMENTS, main
 from experiments.study import unit_design
-from tests.cases import MULTIPLE, assert_quantiles
+from tests.cases import MULTIPLE, assert_quantiles, slow
 
 pytestmark = pytest.mark.filterwarnings("ignore::calib_torch.errors.CalibrationWarning")
 
@@ -33,7 +33,7 @@ def ranks(kind, replications, **options):
     )
 
 
-@pytest.mark.parametrize("kind", calibration_check.KINDS[:3])
+@pytest.mark.parametrize("kind", ["S-GaSP", *slow("none", "GaSP")])
 def test_ranks_are_uniform_and_bands_cover(kind):
     verdict = calibration_check.judge(ranks(kind, 40))
     assert min(verdict["p of θ"], verdict["least p of the others"]) > 1e-4
@@ -50,6 +50,7 @@ def test_the_rank_check_fails_without_the_jacobian():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("function", "inputs", "runs", "robustgasp"),
     [

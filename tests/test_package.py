@@ -3,6 +3,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import calib_torch
 
 PACKAGE = Path(calib_torch.__file__).parent
@@ -34,6 +36,7 @@ def test_imports_point_down_the_layers():
                 assert RANK[target] <= RANK[parts[0]], f"{path} imports {target}"
 
 
+@pytest.mark.slow
 def test_importing_changes_no_global_state():
     code = """
 import warnings, numpy, torch

@@ -14,7 +14,7 @@ import pytest
 import yaml
 
 import calib_torch as ct
-from tests.cases import POSTERIORS, assert_quantiles, bayarri, table
+from tests.cases import POSTERIORS, assert_quantiles, bayarri, slow, table
 from tests.cli.helpers import OWN, SMALL, start, wait_until
 
 OUTPUTS = {
@@ -32,6 +32,7 @@ def draws(folder, name="rate"):
     return ct.load(Path(folder, "posterior.nc")).draws[name]
 
 
+@pytest.mark.drawn
 def test_no_arguments_calibrate_the_bayarri_data(command, here):
     assert "Converged." in command("").out
     folder = here / "outputs" / "bayarri"
@@ -55,7 +56,7 @@ def test_no_arguments_calibrate_the_bayarri_data(command, here):
     assert "torch" in json.loads((folder / "run.json").read_text())["versions"]
 
 
-@pytest.mark.parametrize("encoding", ["utf-16", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-16", *slow("cp1252")])
 def test_a_yaml_file_elsewhere_a_command_line_and_python_agree(command, here, encoding):
     study = here / "my study"
     study.mkdir()
@@ -149,10 +150,13 @@ def test_results_are_kept(command, here):
     np.testing.assert_array_equal(saved, draws("out"))
 
 
-def test_a_stopped_run_resumes_to_the_same_draws(command, here):
+@pytest.mark.parametrize(
+    "stops", [{signal.SIGINT: 130}, *slow({signal.SIGKILL: -9, signal.SIGTERM: 143})]
+)
+def test_a_stopped_run_resumes_to_the_same_draws(command, here, stops):
     line = f"{OWN} problem.simulator=model.py:stoppable predict.draws=60 threads=1 output=out"
     (here / "hang").touch()
-    for stop, status in [(signal.SIGKILL, -9), (signal.SIGINT, 130), (signal.SIGTERM, 143)]:
+    for stop, status in stops.items():
         process = start(
             *shlex.split(line),
             preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
@@ -167,6 +171,7 @@ def test_a_stopped_run_resumes_to_the_same_draws(command, here):
     assert {path.name for path in (here / "out").iterdir()} == OUTPUTS
 
 
+@pytest.mark.slow
 def test_a_huge_problem_is_refused_under_a_memory_cap(here):
     random = np.random.default_rng(0)
     pd.DataFrame(random.random((200_000, 3)), columns=["a", "b", "y"]).to_csv(
@@ -182,6 +187,7 @@ def test_a_huge_problem_is_refused_under_a_memory_cap(here):
     ), error
 
 
+@pytest.mark.drawn
 def test_users_text_stays_text(command, here):
     hostile = ["<script>alert(1)</script>", "=HYPERLINK(1)", r"$\frac{$ a/b", "@source <i>"]
     data = table("bayarri2007").set_axis(hostile[:2], axis=1).assign(site=[hostile[3], "$x^$"] * 15)
@@ -250,6 +256,7 @@ def test_dates_keep_their_origin_when_predicting_later(command, here):
     )
 
 
+@pytest.mark.drawn
 def test_design_emulate_screen_predict_and_calibrate(command, here):
     small = f"{OWN} 'problem.theta={{rate:[0.5,8]}}' {SMALL} discrepancy=none"
     command(
@@ -297,7 +304,11 @@ def test_an_external_program_through_an_emulator(command, here):
 
 @pytest.mark.parametrize(
     "problem",
-    ["sine30", "box_coutie", "lorenz96", "lorenz96_exact", "five_sources problem.stack=true"],
+    [
+        "sine30",
+        "five_sources problem.stack=true",
+        *slow("box_coutie", "lorenz96", "lorenz96_exact"),
+    ],
 )
 def test_every_built_in_problem_runs_and_says_when_it_has_not_converged(command, here, problem):
     printed = command(
@@ -308,6 +319,7 @@ def test_every_built_in_problem_runs_and_says_when_it_has_not_converged(command,
     assert "NOT converged" in (here / "out" / "report.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_kilauea_from_quadtree_boxes(command, here, outside_data):
     line = (
         "problem.images=[1,3] problem.downsample=quadtree problem.pixels=25 task=optimize "

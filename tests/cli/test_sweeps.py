@@ -10,7 +10,7 @@ import pytest
 import yaml
 
 import calib_torch as ct
-from tests.cases import bayarri
+from tests.cases import bayarri, slow
 from tests.cli.helpers import SMALL, start, wait_until
 
 
@@ -19,6 +19,7 @@ def finished(folder):
     return [path for path, row in rows.items() if row["figures"]["status"] == "ok"]
 
 
+@pytest.mark.slow
 def test_a_killed_sweep_with_a_failing_run_resumes_and_repeats_nothing(command, here):
     line = (
         f"-m discrepancy=sgasp discrepancy.lambda_z={','.join(map(str, [1, -1, *range(2, 16)]))} "
@@ -40,7 +41,7 @@ def test_a_killed_sweep_with_a_failing_run_resumes_and_repeats_nothing(command, 
     assert "15 of 16 runs finished" in (here / "sweep" / "report.html").read_text("utf-8")
 
 
-@pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
+@pytest.mark.parametrize("launcher", ["submitit_local", *slow("joblib")])
 def test_a_launcher_gives_the_draws_of_a_plain_run(here, launcher):
     if launcher == "submitit_local":
         pytest.importorskip("submitit")
@@ -67,6 +68,7 @@ def test_a_launcher_gives_the_draws_of_a_plain_run(here, launcher):
     )
 
 
+@pytest.mark.slow
 def test_the_lambda_ablation_moves_theta_towards_least_squares(command):
     command(
         "experiment=lambda_z discrepancy.lambda_z=0,30,100000 predict.draws=60 "

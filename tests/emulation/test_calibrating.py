@@ -29,6 +29,7 @@ def model(simulator):
     return ct.Calibration(ct.Source(pd.DataFrame({"x": X}), Y, simulator), {"a": (0, 4)}, ct.GaSP())
 
 
+@pytest.mark.slow
 def test_box_coutie_through_fifty_runs_on_a_shuffled_grid():
     design, grid = (
         ct.latin_hypercube({"theta_2": (0.5, 1.5), "theta_1": (0.5, 1.5)}, 50),
@@ -153,6 +154,7 @@ def ishigami(x, theta):
     return (torch.sin(theta[0]) * (1 + 0.1 * theta[2] ** 4) + 7 * torch.sin(theta[1]) ** 2)[None]
 
 
+@pytest.mark.slow
 def test_sobol_indices_of_the_ishigami_function():
     first, second, both = (1 + 0.1 * np.pi**4 / 5) ** 2 / 2, 49 / 8, 0.01 * np.pi**8 * 8 / 225
     exact = {"main": np.array([first, second, 0]), "total": np.array([first + both, second, both])}

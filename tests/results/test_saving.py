@@ -12,7 +12,7 @@ import pytest
 import torch
 
 import calib_torch as ct
-from tests.cases import bayarri
+from tests.cases import bayarri, slow
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 NAMES = ["a/b", " spaced ", "chain", "θ $x$", "=1+1", "<b>", "_hidden", "a_b", "new\nline"]
@@ -30,7 +30,7 @@ def bent(x):
 
 
 @pytest.mark.filterwarnings("ignore::calib_torch.errors.CalibrationWarning")
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", [*range(5), *slow(*range(5, 16))])
 def test_any_result_comes_back_whole(tmp_path, seed):
     random = np.random.default_rng(seed)
     p, kernel = random.integers(1, 3), gpytorch.kernels.RQKernel()

@@ -14,6 +14,7 @@ X = np.array([0.0, 1.0, 2.5])
 EXPECTED = THETA[:, :1] * X + THETA[:, 1:]
 
 
+@pytest.mark.slow
 def test_workers_give_the_same_outputs_from_other_processes():
     black_box = ct.BlackBox(lambda x, theta: theta[0] * x[:, 0] + theta[1], workers=2)
     np.testing.assert_array_equal(black_box(X, THETA), EXPECTED)
