@@ -265,7 +265,11 @@ def table_2(study: Study) -> None:
 
 
 def two_interferograms(study: Study) -> None:
-    """Images 2 and 3, each with 500 pixels and a discrepancy of its own."""
+    """Images 2 and 3, each with 500 pixels and a discrepancy of its own.
+
+    The files hold velocities, and the paper's MSEs are of the displacement over 208 days, in m².
+    """
+    squared_years = (208 / 365.25) ** 2
     entries, (save, axes) = study.kilauea([2, 3]), study.plot("figure_7", 1, 5)
 
     def one(seed: int) -> dict[str, float]:
@@ -286,8 +290,8 @@ def two_interferograms(study: Study) -> None:
                 volcano.whole_image_errors(posterior, entries, study.size(200, 2)), 2
             ):
                 row |= {
-                    f"{name}, image {image}: simulator MSE": simulator,
-                    f"{name}, image {image}: whole MSE": whole,
+                    f"{name}, image {image}: simulator MSE": simulator * squared_years,
+                    f"{name}, image {image}: whole MSE": whole * squared_years,
                 }
             row |= {
                 f"{name}: {key}": np.median(posterior.draws[key])
