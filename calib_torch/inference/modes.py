@@ -3,10 +3,13 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
 
 import numpy as np
 import torch
 from scipy.optimize import minimize
+from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 from ..arrays import as_tensor, identity, to_numpy
@@ -97,14 +100,15 @@ def climb(
             raise StopIteration
 
     options = {"maxiter": _MOST_ITERATIONS, "maxcor": 30, "ftol": 0, "gtol": tolerance, "maxls": 40}
-    result = minimize(
-        objective,
-        np.zeros(len(start)),
-        jac=True,
-        method="L-BFGS-B",
-        callback=check,
-        options=options,
-    )
+    with _scipy_blas().limit(limits=1):
+        result = minimize(
+            objective,
+            np.zeros(len(start)),
+            jac=True,
+            method="L-BFGS-B",
+            callback=check,
+            options=options,
+        )
     return best, result.nit < _MOST_ITERATIONS
 
 
@@ -164,6 +168,14 @@ def find_modes(
         for start in torch.cat([points[:3], promising]):
             explore(start, modes[0].root)
     return modes
+
+
+@cache
+def _scipy_blas() -> ThreadpoolController:
+    """The BLAS in SciPy's wheel. L-BFGS wakes its threads, which then spin on torch's cores."""
+    pools = ThreadpoolController()
+    paths = (pool["filepath"] for pool in pools.info())
+    return pools.select(filepath=[p for p in paths if Path(p).parent.name == "scipy.libs"])
 
 
 def _among(target: Target, state: Tensor, modes: Sequence[Mode]) -> bool:

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from scipy import optimize
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import calib_torch as ct
 from tests import dense
@@ -107,3 +108,19 @@ def test_rivals():
         lambda r: np.var(smooth - 5 * np.exp(-r * x)), bounds=(0.5, 9), options={"xatol": 1e-9}
     ).x
     assert ct.rivals.l2_calibration(model, x).values["rate"] == pytest.approx(nearest, rel=1e-4)
+
+
+def test_only_scipys_threads_rest_during_a_climb():
+    def threads():
+        return {pool["filepath"]: pool["num_threads"] for pool in threadpool_info()}
+
+    def simulator(x, theta):
+        seen.append(threads())
+        return theta[0] * x[:, 0]
+
+    seen = []
+    with threadpool_limits(2, "blas"):
+        before = threads()
+        ct.optimize(ct.Calibration(ct.Source(X, Y, simulator), {"a": (-5, 5)}, None), starts=1)
+        assert threads() == before
+    assert {path: 1 if "scipy.libs" in path else n for path, n in before.items()} in seen
