@@ -20,8 +20,9 @@ def require_memory(size: float, what: str, remedy: str) -> None:
         return
     limit, origin = _limit()
     if size > limit:
+        needed = format(size / 1e9, ",.0f" if size >= 1e11 else ".3g")
         raise InputError(
-            f"{what} needs about {size / 1e9:,.3g} GB of memory, and the limit is "
+            f"{what} needs about {needed} GB of memory, and the limit is "
             f"{limit / 1e9:.3g} GB ({origin}). {remedy} To raise the limit, set the environment "
             f"variable {MEMORY_VARIABLE}, or memory_gb on the command line."
         )

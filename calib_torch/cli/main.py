@@ -60,6 +60,8 @@ def main(arguments: list[str] | None = None) -> int:
     handler = signal.signal(signal.SIGTERM, _terminate)
     # Hydra then passes errors on, and does not print them itself.
     os.environ["HYDRA_FULL_ERROR"] = "1"
+    # Arrow's own allocator reserves 1 GB at pandas' first string, and a ulimit counts that.
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     try:
         return _run(sys.argv[1:] if arguments is None else arguments)
     except KeyboardInterrupt as stop:

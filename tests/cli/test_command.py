@@ -172,6 +172,17 @@ def test_a_stopped_run_resumes_to_the_same_draws(command, here, stops):
 
 
 @pytest.mark.slow
+def test_a_small_problem_runs_under_a_tight_memory_cap(here):
+    process = start(
+        "output=out",
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_DATA, (1500 * 10**6,) * 2),
+    )
+    error = process.communicate()[1]
+    assert process.returncode == 0, error
+    assert {path.name for path in (here / "out").iterdir()} == OUTPUTS
+
+
+@pytest.mark.slow
 def test_a_huge_problem_is_refused_under_a_memory_cap(here):
     random = np.random.default_rng(0)
     pd.DataFrame(random.random((200_000, 3)), columns=["a", "b", "y"]).to_csv(
