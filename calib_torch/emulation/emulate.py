@@ -32,7 +32,7 @@ def emulate(
     inverse_range: Any = None,
     method: str = "mode",
     basis: str | PrincipalComponents | None = None,
-    starts: int = 2,
+    starts: int | None = None,
     seed: int = 0,
     device: Device = "cpu",
     progress: bool = True,
@@ -49,18 +49,19 @@ def emulate(
             the ranges and nugget.
         basis: "pca", "wavelet", or a `PrincipalComponents` or `Wavelets`, to emulate each of a few
             scores of functional output with ranges of its own.
-        starts: The number of climbs to the mode.
+        starts: The number of climbs to the mode: 2 by default, or 4 with an estimated nugget.
         seed: One seed gives one result.
         device: "cpu", "cuda" or "auto".
         progress: Whether long work shows a progress bar.
     """
     check_choice("method", method, METHODS)
-    device, starts = resolve_device(device), count(starts, "starts")
+    device = resolve_device(device)
     nugget = (
         bool(nugget)
         if nugget is None or isinstance(nugget, bool | np.bool_)
         else number(nugget, "nugget", 0, or_equal=True)
     )
+    starts = count((4 if nugget is True else 2) if starts is None else starts, "starts")
     process = GaSP(kernel=kernel, alpha=alpha, prior=prior, inverse_range=inverse_range)
     runs = Runs(inputs, outputs)
     recipe = Recipe(runs, process, nugget, check_trend(trend), _reduce(runs, basis))

@@ -87,12 +87,18 @@ def _target(design: Design, columns: Columns, method: str, bar: Any, pooled: int
 
 
 def _search(target: Target, design: Design, starts: int, random: Random) -> tuple[Tensor, bool]:
-    """Climb from the best of some equal ranges, and then from scattered ones."""
+    """Climb from the best of some equal ranges, and then from scattered ones.
+
+    With a nugget the best start has long ranges, and its climb often takes a weak input's effect
+    for noise. The next two therefore start from shorter ranges and less noise.
+    """
     levels = as_tensor([0.5, -0.25, -1.0, -1.75], design.x.device)
     z = levels[:, None].repeat(1, target.dimension)
+    shorter = z[:0]
     for column in design.space.coordinates.get("nugget", []):
-        z = torch.cat([z, z])
+        z, shorter = torch.cat([z, z]), z[:2].clone()
         z[:4, column], z[4:, column] = 1.5, -1.0
+        shorter[0, column], shorter[1, column] = 0.25, -0.5
     states = target(z)
     if not states[:, 0].isfinite().any():
         raise InputError(
@@ -101,7 +107,12 @@ def _search(target: Target, design: Design, starts: int, random: Random) -> tupl
     order = states[:, 0].argsort(descending=True)
     root = identity(target.dimension, z) / 4
     best, at_rest = climb(target, z[order[0]], root, _TOLERANCE)
-    for point in z[order[1]] + 0.5 * random.normal(starts - 1, target.dimension):
+    shorter = shorter[: starts - 1]
+    for point in shorter:
+        found, rested = climb(target, point, root, _TOLERANCE)
+        if found[0] > best[0]:
+            best, at_rest = found, rested
+    for point in z[order[1]] + 0.5 * random.normal(starts - 1 - len(shorter), target.dimension):
         # Most climbs end where the first did, so a rough one must beat it before it is finished.
         rough = climb(target, point, root, 1000 * _TOLERANCE)[0]
         if rough[0] > best[0]:

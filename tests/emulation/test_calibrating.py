@@ -5,6 +5,8 @@ import torch
 from scipy import linalg
 
 import calib_torch as ct
+from experiments.functions import friedman
+from experiments.study import unit_design
 from tests import dense
 from tests.cases import POSTERIORS, at_values, box_coutie
 from tests.emulation.test_emulators import kriging
@@ -182,6 +184,17 @@ def test_screening_finds_the_inert_inputs():
     assert table["inert"].tolist() == [False, True, False, True] and table[
         "importance"
     ].sum() == pytest.approx(1)
+
+
+def test_a_curved_input_is_not_taken_for_noise():
+    """Friedman's third input has no linear effect, and a lower mode leaves it to the nugget."""
+    found = []
+    for seed in range(4):
+        x = unit_design(10, 35, seed)
+        y = friedman(x) + 0.2 * np.random.default_rng(seed).normal(size=35)
+        importance = ct.emulate(x, y, nugget=True).screen()["importance"].to_numpy()
+        found.append(importance[2] > importance[5:].max())
+    assert sum(found) >= 3
 
 
 def test_a_grid_is_matched_by_column_name():
