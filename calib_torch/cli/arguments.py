@@ -1,5 +1,6 @@
 """From the user's command line and YAML file to the arguments that Hydra takes."""
 
+import argparse
 import re
 from collections.abc import Iterator
 from dataclasses import asdict
@@ -7,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import yaml
-from hydra.core.config_store import ConfigStore
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 from omegaconf import OmegaConf
@@ -15,6 +15,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from ..errors import InputError, check_choice, unknown
 from ..io.text import decode, existing_file
+from .hydra_versions import asks_for_a_sweep, register
 from .paths import anchor_paths
 from .schema import GROUPS, Config
 
@@ -83,9 +84,31 @@ def prepare(arguments: list[str]) -> tuple[list[str], dict[str, str], dict[str, 
         # Hydra would merge the new parameters with the old ones.
         chosen["++problem.theta"] = "++problem.theta=null"
     if settings:
-        ConfigStore.instance().store(group="file", name="given", node=settings, package="_global_")
+        register("given", settings, group="file", package="_global_")
         chosen["file"] = "file=given"
-    return flags, chosen | overrides, settings
+    overrides = chosen | overrides
+    if not own_config and _is_a_ready_sweep(flags, overrides, settings):
+        overrides.setdefault("hydra.mode", "hydra.mode=MULTIRUN")
+    return flags, overrides, settings
+
+
+def _is_a_ready_sweep(
+    flags: list[str], overrides: dict[str, str], settings: dict[str, Any]
+) -> bool:
+    """Whether the experiment or the user's file turns this run into a sweep, without -m."""
+    if {"-m", "--multirun"} & set(flags) or not ("experiment" in overrides or "hydra" in settings):
+        return False
+    words = [
+        overrides[key] for key in ("file", "experiment", "hydra.searchpath") if key in overrides
+    ]
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    parser.add_argument("-cd", "--config-dir")
+    parser.add_argument("-cp", "--config-path")
+    parser.add_argument("-c", "--cfg")  # or it would be taken for the start of the two above
+    given = parser.parse_known_args(flags)[0]
+    if given.config_dir:
+        words.append(f"hydra.searchpath=[{quoted(Path(given.config_dir).absolute())}]")
+    return asks_for_a_sweep(Path(__file__).parent / (given.config_path or config_folder()), words)
 
 
 def _is_own_problem(overrides: dict[str, str]) -> bool:

@@ -8,8 +8,6 @@ import sys
 from pathlib import Path
 from typing import Any
 
-import hydra
-from hydra.core.config_store import ConfigStore
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException, MissingConfigException
@@ -19,11 +17,12 @@ from omegaconf.errors import OmegaConfBaseException
 
 from ..errors import InputError, unknown
 from .arguments import config_folder, prepare, quoted
+from .hydra_versions import launch, register
 from .schema import Config
 
 __all__ = ["main"]
 
-ConfigStore.instance().store(name="schema", node=Config)
+register("schema", Config)
 
 # Tells the jobs of one sweep, wherever they run, which invocation they belong to.
 SWEEP_VARIABLE = "CALIB_TORCH_SWEEP"
@@ -89,7 +88,7 @@ def _run(arguments: list[str]) -> int:
     sys.argv = ["calib-torch", *flags, *overrides.values()]
     failures = 0
     try:
-        hydra.main(str(config_folder()), "config", version_base="1.3")(_job)()
+        launch(config_folder(), _job)
     except _Refused as refusal:
         raise refusal.__cause__ or refusal from None
     finally:

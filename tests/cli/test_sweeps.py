@@ -116,3 +116,13 @@ def test_an_experiment_prevails_over_a_file_and_spares_a_single_run(command, her
             row.prior,
         )
     assert "single run" in command(f"-m {line} output=sweep/{row.run}", status=2).err
+
+
+def test_a_users_own_experiment_or_file_is_a_sweep_without_the_flag(command, here):
+    sweep = "hydra:\n  mode: MULTIRUN\n  sweeper:\n    params:\n      seed: 1,2\n"
+    (here / "mine" / "experiment").mkdir(parents=True)
+    (here / "mine" / "experiment" / "seeds.yaml").write_text(f"# @package _global_\n{sweep}")
+    (here / "run.yaml").write_text(sweep)
+    for name, line in (("a", "experiment=seeds --config-dir mine"), ("b", "run.yaml")):
+        command(f"{line} task=design design.size=4 output={name}")
+        assert pd.read_csv(f"{name}/sweep.csv")["seed"].tolist() == [1, 2]
