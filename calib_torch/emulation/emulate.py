@@ -14,7 +14,7 @@ from ..randomness import Random
 from .bases import BASES, PrincipalComponents
 from .emulator import Emulator, Recipe
 from .fitting import METHODS, fit_parameters
-from .process import Columns
+from .kriging import Columns
 from .runs import Runs, listed
 
 __all__ = ["emulate"]
@@ -49,7 +49,7 @@ def emulate(
             the ranges and nugget.
         basis: "pca", "wavelet", or a `PrincipalComponents` or `Wavelets`, to emulate each of a few
             scores of functional output with ranges of its own.
-        starts: The number of climbs to the mode: 2 by default, or 4 with an estimated nugget.
+        starts: The optimiser's starts: 2 by default, or 4 with an estimated nugget.
         seed: One seed gives one result.
         device: "cpu", "cuda" or "auto".
         progress: Whether long work shows a progress bar.

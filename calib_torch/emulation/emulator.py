@@ -29,8 +29,8 @@ from ..priors.jointly_robust import JointlyRobustPrior
 from ..priors.reference import ReferencePrior
 from ..results.record import CODE, describe_process, restore_process
 from ..simulators.base import Simulator
+from .kriging import Columns, Design
 from .prediction import EmulatorPrediction, LeaveOneOut
-from .process import Columns, Design
 from .runs import Runs
 from .simulators import JointSimulator, MeanSimulator, ModularSimulator, about_extrapolation
 from .surface import Reduction, Surface
@@ -120,7 +120,7 @@ class Emulator:
 
         With a basis, the scores' importances are averaged by their variance.
         """
-        entries = self._surface(self._device).design.field.correlation.parameters
+        entries = self._surface(self._device).design.process.correlation.parameters
         if len(entries) != len(self.input_names) or any(entry.span is None for entry in entries):
             raise InputError(
                 "Screening needs one inverse range for each input. Use a built-in kernel."
@@ -142,7 +142,7 @@ class Emulator:
         """This emulator as the simulator of a `Source`.
 
         Args:
-            grid: The field inputs (k, p_x) of the k outputs, for an emulator over θ alone. Field
+            grid: The field inputs (k, p_x) of the k outputs, for an emulator over θ alone. Process
                 data are matched to it by coordinate. Without it, the emulator is over x and θ.
             mode: "modular" puts the emulator's predictive covariance in the likelihood. "mean"
                 takes its mean as exact. "joint" also lets the field data inform the emulator.
@@ -174,7 +174,7 @@ class Emulator:
         description = {
             "inputs": runs.input_names,
             "outputs": runs.output_names,
-            "process": describe_process(self._surface(self._device).design.field),
+            "process": describe_process(self._surface(self._device).design.process),
             "prior": vars(prior) if isinstance(prior, JointlyRobustPrior) else type(prior).__name__,
             "nugget": recipe.nugget,
             "trend": CODE if callable(recipe.trend) else recipe.trend,

@@ -12,14 +12,14 @@ from ..errors import InputError
 from ..inference.chains import run_chains
 from ..inference.effort import effort_for
 from ..inference.findings import about_convergence
-from ..inference.modes import climb
+from ..inference.modes import maximise
 from ..inference.population import PopulationSampler
 from ..inference.target import Target
 from ..priors.reference import ReferencePrior
 from ..priors.space import Values
 from ..randomness import Random
 from ..solvers.dense import Cholesky
-from .process import Columns, Design, Kriging
+from .kriging import Columns, Design, Kriging
 
 __all__ = ["METHODS", "fit_parameters"]
 
@@ -60,7 +60,7 @@ def _objective(
     With `pooled`, the columns stand for that many outputs of one variance.
     """
     # The jointly robust mode is that of the density in β, and the reference mode that in log β.
-    in_logs = method == "mcmc" or isinstance(design.field.process.prior, ReferencePrior)
+    in_logs = method == "mcmc" or isinstance(design.process.settings.prior, ReferencePrior)
     values, prior = design.space(z, natural=() if in_logs else [p.name for p in design.parameters])
     kriging = Kriging(design, values)
     squares = torch.cat([kriging.fit(part)[2] for part in columns.pieces(len(z))], 1)
@@ -75,7 +75,7 @@ def _objective(
 
 
 def _target(design: Design, columns: Columns, method: str, bar: Any, pooled: int = 0) -> Target:
-    batch = max(1, CHUNK // design.field.dense.elements)
+    batch = max(1, CHUNK // design.process.dense.elements)
     return Target(
         partial(_objective, design, columns, method, pooled),
         design.space.limits,
@@ -87,9 +87,9 @@ def _target(design: Design, columns: Columns, method: str, bar: Any, pooled: int
 
 
 def _search(target: Target, design: Design, starts: int, random: Random) -> tuple[Tensor, bool]:
-    """Climb from the best of some equal ranges, and then from scattered ones.
+    """Optimise from the best of some equal ranges, and then from scattered ones.
 
-    With a nugget the best start has long ranges, and its climb often takes a weak input's effect
+    With a nugget the best start has long ranges, and its optimum often takes a weak input's effect
     for noise. The next two therefore start from shorter ranges and less noise.
     """
     levels = as_tensor([0.5, -0.25, -1.0, -1.75], design.x.device)
@@ -106,17 +106,17 @@ def _search(target: Target, design: Design, starts: int, random: Random) -> tupl
         )
     order = states[:, 0].argsort(descending=True)
     root = identity(target.dimension, z) / 4
-    best, at_rest = climb(target, z[order[0]], root, _TOLERANCE)
+    best, at_rest = maximise(target, z[order[0]], root, _TOLERANCE)
     shorter = shorter[: starts - 1]
     for point in shorter:
-        found, rested = climb(target, point, root, _TOLERANCE)
+        found, rested = maximise(target, point, root, _TOLERANCE)
         if found[0] > best[0]:
             best, at_rest = found, rested
     for point in z[order[1]] + 0.5 * random.normal(starts - 1 - len(shorter), target.dimension):
-        # Most climbs end where the first did, so a rough one must beat it before it is finished.
-        rough = climb(target, point, root, 1000 * _TOLERANCE)[0]
+        # Most starts end where the first did, so a rough one must beat it before it is finished.
+        rough = maximise(target, point, root, 1000 * _TOLERANCE)[0]
         if rough[0] > best[0]:
-            best, at_rest = climb(target, target.position(rough), root, _TOLERANCE)
+            best, at_rest = maximise(target, target.position(rough), root, _TOLERANCE)
     return target.position(best), at_rest
 
 
@@ -138,7 +138,7 @@ def _maximise_pooled(
             z = _search(target, design, starts, random)[0]
             continue
         before = target(z[None])[0, 0]
-        best = climb(target, z, identity(len(z), z) / 4, tolerance=1e-7 * outputs)[0]
+        best = maximise(target, z, identity(len(z), z) / 4, tolerance=1e-7 * outputs)[0]
         z = target.position(best)
         if best[0] - before < 1e-5 * outputs:
             return z, True
@@ -167,7 +167,7 @@ def _pool(kriging: Kriging, columns: Columns) -> Columns:
 
 
 def _sample(design: Design, columns: Columns, random: Random, bar: Any) -> tuple[Values, list[str]]:
-    operations = design.field.dense.operations + 2 * len(design.x) * columns.y.numel()
+    operations = design.process.dense.operations + 2 * len(design.x) * columns.y.numel()
     effort = replace(effort_for(max(operations, 1e7), design.space.dimension), target_ess=400)
     target = _target(design, columns, "mcmc", bar)
     sampler = PopulationSampler(target, effort, random)

@@ -14,7 +14,7 @@ from ..arrays import CHUNK, to_numpy
 from ..errors import InputError
 from ..priors.space import Parameter
 from ..simulators.base import Simulator, UncertainSimulator
-from .process import Kriging
+from .kriging import Kriging
 from .runs import Runs
 from .surface import Surface
 
@@ -96,7 +96,7 @@ class MeanSimulator(Simulator):
     def batch(self, x: Tensor, theta: Tensor) -> Tensor:
         return self._in_pieces(lambda part: self._mean(x, part), x, theta)
 
-    def review(self, x: Tensor, theta: Tensor) -> Iterator[str]:
+    def cautions(self, x: Tensor, theta: Tensor) -> Iterator[str]:
         rows = self._points(x[:: 1 + len(x) // 500], theta[:: 1 + len(theta) // 500]).flatten(0, -2)
         return about_extrapolation(
             self._runs, to_numpy(rows), "the inputs and fitted values of θ", share=0.005
@@ -195,7 +195,7 @@ class JointSimulator(MeanSimulator, UncertainSimulator):
             Parameter(f"emulator.{name}", centre=centre, scale=1.0)
             for name, centre in fitted.items()
         ]
-        self.operations = 3 * surface.design.field.dense.operations
+        self.operations = 3 * surface.design.process.dense.operations
 
     def covariance(self, x1: Tensor, x2: Tensor | None, theta: Tensor) -> Tensor:
         def one_piece(part: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..model.likelihood import take
 from ..priors.space import Values
 from ..solvers.dense import Cholesky
-from .process import Columns, Design, Kriging
+from .kriging import Columns, Design, Kriging
 
 __all__ = ["Reduction", "Surface"]
 

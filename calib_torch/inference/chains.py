@@ -99,10 +99,10 @@ class Run:
     diagnostics: pd.DataFrame
 
 
-def run_chains(sampler: Sampler, complete: Callable[[Tensor], Values], reserve: int = 0) -> Run:
+def run_chains(sampler: Sampler, named_values: Callable[[Tensor], Values], reserve: int = 0) -> Run:
     """Sample until every parameter meets the targets for R-hat and ESS, or the budget ends.
 
-    `complete` turns states (N, width) into the values that are reported and diagnosed. The budget
+    `named_values` turns states (N, width) into what is reported and diagnosed. The budget
     rises to `reserve` when it ends, if at their pace the chains would converge within that.
     """
     target, effort, budget = sampler.target, sampler.effort, sampler.effort.max_evaluations
@@ -123,7 +123,10 @@ def run_chains(sampler: Sampler, complete: Callable[[Tensor], Values], reserve: 
         segment = mcmc.get_samples()["states"].transpose(0, 1).flatten(1, 2)
         segments.append(segment)
         values.append(
-            {k: v.reshape(segment.shape[:2]) for k, v in complete(segment.flatten(0, 1)).items()}
+            {
+                k: v.reshape(segment.shape[:2])
+                for k, v in named_values(segment.flatten(0, 1)).items()
+            }
         )
         length += segment.shape[1]
 

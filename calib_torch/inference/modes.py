@@ -17,7 +17,7 @@ from ..randomness import Random
 from .mixture import Mixture
 from .target import Target
 
-__all__ = ["Mode", "choose_starts", "climb", "find_modes", "laplace_mixture", "polish"]
+__all__ = ["Mode", "choose_starts", "find_modes", "laplace_mixture", "maximise", "polish"]
 
 _MOST_ITERATIONS = 500
 _SCREENED = 96
@@ -50,7 +50,7 @@ def laplace_mixture(target: Target, modes: Sequence[Mode]) -> Mixture:
 
 
 def choose_starts(target: Target, z: Tensor, number: int, apart: float) -> Tensor:
-    """Up to `number` of the best points z, far enough `apart` not to climb one hill."""
+    """Up to `number` of the best points z, far enough `apart` not to share one basin."""
     states = target(z)
     states = states[states[:, 0].isfinite()]
     candidates = target.position(states[states[:, 0].argsort(descending=True)])
@@ -61,7 +61,7 @@ def choose_starts(target: Target, z: Tensor, number: int, apart: float) -> Tenso
     return torch.cat(starts)
 
 
-def climb(
+def maximise(
     target: Target,
     start: Tensor,
     root: Tensor | None = None,
@@ -139,15 +139,15 @@ def find_modes(
 ) -> list[Mode]:
     """The distinct modes that the search finds, heaviest first.
 
-    `blocks` are the sets of coordinates in which modes are likely to differ. After some climbs
+    `blocks` are the sets of coordinates in which modes are likely to differ. After some starts
     from scratch, each block in turn is scattered while the rest stay at the best mode, whose
-    curvature then makes these climbs short.
+    curvature then makes these runs short.
     """
     modes: list[Mode] = []
 
     def explore(start: Tensor, root: Tensor | None) -> None:
         target.report(f"searching for modes: {len(modes)} found")
-        state = climb(target, start, root, tolerance=2e-3, known=modes)[0]
+        state = maximise(target, start, root, tolerance=2e-3, known=modes)[0]
         if state[0].isfinite() and not _among(target, state, modes):
             modes.append(Mode(state, _laplace_root(target, target.position(state))))
             modes.sort(key=lambda mode: -mode.log_mass)

@@ -13,8 +13,8 @@ from ..results.fits import Estimate
 from ..results.record import ModelRecord
 from .effort import effort_for
 from .findings import about_rejections
-from .modes import choose_starts, climb, find_modes, polish
-from .setup import blocks_of, complete, on_device, open_target
+from .modes import choose_starts, find_modes, maximise, polish
+from .setup import blocks_of, on_device, open_target, recover
 
 __all__ = ["optimize"]
 
@@ -29,14 +29,14 @@ def optimize(
     device: Device | None = None,
     progress: bool = True,
 ) -> Estimate:
-    """The best of several climbs by L-BFGS, from the best of many draws from the prior.
+    """The best of several runs of L-BFGS, from the best of many draws from the prior.
 
     Args:
         model: What to fit.
         method: "mle" maximises the likelihood. "map" maximises the posterior of θ and the logs of
             the kernel parameters, with the trend and noise variance integrated out as in `sample`.
-        starts: The number of climbs: by default 8, or 4 for a dear model. With a shared
-            discrepancy, 4 or more also bring a search around the best mode, of 12 short climbs.
+        starts: The number of runs: by default 8, or 4 for an expensive model. With a shared
+            discrepancy, 4 or more also bring a search around the best mode, of 12 short runs.
         seed: One seed gives one result.
         checkpoint: A file that keeps the work as it is done. The same call resumes from it.
         device: Overrides the model's device.
@@ -58,39 +58,40 @@ def optimize(
                 starts,
                 math.sqrt(dimension) / 2,
             )
-            climbs = [climb(target, point) for point in points]
+            optima = [maximise(target, point) for point in points]
         else:
             blocks, searched = blocks_of(model)
             scattered, fresh = (blocks[:searched], starts // 2) if starts >= 4 else ([], starts)
             modes = find_modes(target, scattered, random, fresh)
-            climbs = [climb(target, target.position(mode.state), mode.root) for mode in modes]
-        if not climbs:
+            optima = [maximise(target, target.position(mode.state), mode.root) for mode in modes]
+        if not optima:
             raise target.nowhere_finite()
-        best, at_rest = max(climbs, key=lambda pair: float(pair[0][0]))
+        best, at_rest = max(optima, key=lambda pair: float(pair[0][0]))
         if not best[0].isfinite():
             raise target.nowhere_finite()
         if dimension <= 10 and not all(
-            member.simulator.differentiable for member in likelihood.members
+            variable.simulator.differentiable for variable in likelihood.variables
         ):
             best = polish(target, best)
         found = model._values(target.position(best)[None])
-        for group in likelihood.groups:
-            # A climb stops short of a singularity, so this is less strict than the model's own
+        for submodel in likelihood.submodels:
+            # L-BFGS stops short of a singularity, so this is less strict than the model's own
             # check.
-            check_not_exact(group, found, group.simulate(found), share=1e-7)
+            check_not_exact(submodel, found, submodel.simulate(found), share=1e-7)
         values = {
-            name: float(value)
-            for name, value in complete(model, target, method, best[None]).items()
+            name: float(value) for name, value in recover(model, target, method, best[None]).items()
         }
 
     problems = (
         []
         if at_rest
-        else ["The optimiser was still climbing when it stopped. Try method='map', or more starts."]
+        else [
+            "The optimiser was still improving when it stopped. Try method='map', or more starts."
+        ]
     )
     notes = [
         *about_rejections(target),
-        *likelihood.review(found),
+        *likelihood.cautions(found),
     ]
     for name, (low, high) in model._theta_bounds().items():
         if math.isfinite(high - low) and min(values[name] - low, high - values[name]) < 1e-5 * (

@@ -23,8 +23,8 @@ class PopulationSampler(Sampler):
     model. They also carry chains between modes, which gives each mode its right share whatever
     weight the warm-up gave it.
 
-    The warm-up tempers from the prior, unless blocks are `searched`. It then climbs to the modes,
-    which takes far fewer evaluations where much data make the posterior narrow.
+    The warm-up tempers from the prior, unless blocks are `searched`. It then finds the modes by
+    optimisation, which takes far fewer evaluations where the posterior is narrow.
     """
 
     def warm_up(self) -> Tensor:

@@ -21,7 +21,7 @@ from .findings import about_convergence, about_rejections, about_theta
 from .hmc import HamiltonianSampler
 from .nuts import NutsSampler
 from .population import PopulationSampler
-from .setup import blocks_of, complete, on_device, open_target
+from .setup import blocks_of, on_device, open_target, recover
 
 __all__ = ["sample"]
 
@@ -55,7 +55,7 @@ def sample(
     Args:
         model: What to sample.
         target_ess: The effective sample size that every parameter must reach: by default 2,000
-            for a cheap model, down to 400 for a dear one.
+            for a cheap model, down to 400 for an expensive one.
         seed: One seed gives one result.
         method: "population", "hmc", "nuts", or "auto" to choose by the number of parameters.
         chains: The number of chains.
@@ -93,7 +93,7 @@ def sample(
     settings = {"method": method, "seed": int(seed)}
     with open_target(model, "posterior", effort, settings, checkpoint, progress) as target:
         blocks, searched = blocks_of(model)
-        large = sum(group.operations for group in likelihood.groups) > _MOST_FOR_TEMPERING
+        large = sum(submodel.operations for submodel in likelihood.submodels) > _MOST_FOR_TEMPERING
         for method, effort in attempts:
             target.start_budget()
             sampler = _SAMPLERS[method](
@@ -102,7 +102,7 @@ def sample(
             # A trial that is slow but on its way may take the population's ordinary budget.
             trial = method != attempts[-1][0]
             reserve = effort_for(likelihood.operations, dimension).max_evaluations * trial
-            run = run_chains(sampler, partial(complete, model, target, random), reserve)
+            run = run_chains(sampler, partial(recover, model, target, random), reserve)
             problems = [
                 *sampler.problems,
                 *about_convergence(run.diagnostics, effort.target_ess, target.total),
@@ -115,7 +115,7 @@ def sample(
         }
 
     flat = {name: as_tensor(draws.ravel(), model.device) for name, draws in run.draws.items()}
-    notes = [*about_rejections(target), *likelihood.review(flat)]
+    notes = [*about_rejections(target), *likelihood.cautions(flat)]
     divergent = sampler.notes.get("divergences", 0)
     if divergent > 0.01 * run.log_density.size:
         notes.append(
@@ -147,7 +147,7 @@ def _modes(model: Calibration, sampler: Sampler) -> list[dict[str, Any]]:
     """Each mode's log density and Laplace mass relative to the heaviest, and its values."""
     main = sampler.modes[0]
     states = torch.stack([mode.state for mode in sampler.modes])
-    values = complete(model, sampler.target, "map", states)
+    values = recover(model, sampler.target, "map", states)
     return [
         {
             "relative_mass": math.exp(mode.log_mass - main.log_mass),

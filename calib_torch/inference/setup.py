@@ -23,7 +23,7 @@ from ..results.record import describe
 from .effort import Effort
 from .target import Target
 
-__all__ = ["blocks_of", "complete", "on_device", "open_target"]
+__all__ = ["blocks_of", "on_device", "open_target", "recover"]
 
 
 def on_device(model: Any, device: Device | None) -> Calibration:
@@ -48,7 +48,10 @@ def open_target(
     likelihood = model._likelihood
     # Simulators gain from large batches, but a batch's outputs are all held at once.
     batch = max(
-        1, min(effort.batch, 16 * CHUNK // sum(len(group.mean) for group in likelihood.groups))
+        1,
+        min(
+            effort.batch, 16 * CHUNK // sum(len(submodel.mean) for submodel in likelihood.submodels)
+        ),
     )
     with ExitStack() as stack, torch.no_grad():
         journal = None
@@ -68,9 +71,9 @@ def open_target(
         )
 
 
-def complete(model: Calibration, target: Target, how: Random | str, states: Tensor) -> Values:
-    """All reported values at `states`. See `Group.complete` for `how`."""
-    return model._likelihood.complete(
+def recover(model: Calibration, target: Target, how: Random | str, states: Tensor) -> Values:
+    """All reported values at `states`. See `Submodel.recover` for `how`."""
+    return model._likelihood.recover(
         model._values(target.position(states)), target.extras(states), how
     )
 
@@ -85,7 +88,7 @@ def blocks_of(model: Calibration) -> tuple[list[list[int]], int]:
     blocks = [
         shared,
         model._theta_columns,
-        *(model._columns(m.parameters) for m in likelihood.members),
+        *(model._columns(m.parameters) for m in likelihood.variables),
     ]
     return [block for block in blocks if block], 1 + bool(shared)
 

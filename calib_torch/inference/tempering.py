@@ -133,7 +133,7 @@ class WarmUp:
             pool, weights = _merge(
                 [pool, fresh], [_in_points(weights) / 2, _in_points(fresh_weights)]
             )
-            # A pool that is still climbing or sinking has not settled on the posterior.
+            # A pool that is still rising or sinking has not settled on the posterior.
             heights = self.particles[:, 0]
             drifting = abs(heights.mean() - height) > 4 * heights.std() / math.sqrt(self._size)
             if not drifting and (self.acceptance < 1.1 * before + 0.02 or self.acceptance > 0.6):

@@ -64,12 +64,12 @@ class ScaledKernel(Kernel):
 
         # With c = λ_z/n, (R + I/c)⁻¹ = c·(I + cR)⁻¹, which is well conditioned for every λ_z.
         size = points.shape[-2]
-        strength = self.lambda_z / size
-        root = torch.linalg.cholesky(identity(size, x1) + strength * base(points, points))
+        penalty = self.lambda_z / size
+        root = torch.linalg.cholesky(identity(size, x1) + penalty * base(points, points))
         left = torch.linalg.solve_triangular(root, base(points, x1), upper=False)
         right = torch.linalg.solve_triangular(root, base(points, x2), upper=False)
         explained = (left * right).sum(-2) if diag else left.mT @ right
-        return base(x1, x2, diag) - strength * explained
+        return base(x1, x2, diag) - penalty * explained
 
     def _active(self, x: Tensor) -> Tensor:
         x = x.unsqueeze(-1) if x.ndim == 1 else x

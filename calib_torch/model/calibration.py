@@ -19,9 +19,9 @@ from ..simulators.base import with_numeric_gradient
 from .checks import check_data, check_not_exact, check_simulator
 from .discrepancy import GaSP, SGaSP, check_process
 from .likelihood import Likelihood
-from .member import Member
 from .source import Source
 from .trend import Trend, check_trend
+from .variable import Variable
 
 __all__ = ["Calibration", "Evaluation"]
 
@@ -77,8 +77,8 @@ class Calibration:
         self._space = ParameterSpace(self._theta + self._likelihood.parameters, self.device)
         self._theta_columns = self._columns(self._theta)
         probes = self._values(Random(0, self.device).normal(8, self._space.dimension) / 2)
-        for member in self._likelihood.members:
-            check_simulator(member, probes)
+        for variable in self._likelihood.variables:
+            check_simulator(variable, probes)
 
     def __repr__(self) -> str:
         kind = type(self.discrepancy).__name__ if self.discrepancy else None
@@ -125,7 +125,7 @@ class Calibration:
             )
         )
         batch = likelihood.derive(dict(zip(values, (c.reshape(-1) for c in columns), strict=True)))
-        outputs = torch.cat([member.simulate(batch) for member in likelihood.members], 1)
+        outputs = torch.cat([variable.simulate(batch) for variable in likelihood.variables], 1)
         return likelihood(batch, outputs, profile)[0].reshape(columns[0].shape)
 
     def pyro_model(self) -> Values:
@@ -156,7 +156,7 @@ class Calibration:
         parameters = self._theta + self._likelihood.parameters
         priors = [(p.labels, p.setting) for p in parameters if isinstance(p.setting, Distribution)]
         priors += [
-            pair for o in self._likelihood.owners if o.field for pair in o.field.joint_priors
+            pair for o in self._likelihood.parts if o.process for pair in o.process.joint_priors
         ]
         for names, prior in priors:
             with random.as_global(), suppress(NotImplementedError):
@@ -181,21 +181,23 @@ class Calibration:
         likelihood = self._likelihood
         values, prior = self._space(z, natural=list(self.theta) if objective == "map" else ())
         values = likelihood.derive(values)
-        outputs = torch.cat([self._simulate(member, z, values) for member in likelihood.members], 1)
-        for group, part in likelihood.by_group(outputs):
-            check_not_exact(group, values, part)
+        outputs = torch.cat(
+            [self._simulate(variable, z, values) for variable in likelihood.variables], 1
+        )
+        for submodel, part in likelihood.by_submodel(outputs):
+            check_not_exact(submodel, values, part)
         simulated = outputs.isfinite().all(1)
         density, statistics = likelihood(values, outputs, profile=objective == "mle")
         if objective != "mle":
             density = density + prior + likelihood.log_prior(values)
         return Evaluation(density, statistics, simulated)
 
-    def _simulate(self, member: Member, z: Tensor, values: Values) -> Tensor:
-        if member.simulator.differentiable or not z.requires_grad:
-            return member.simulate(values)
-        used = [p for p in self._theta if set(p.labels) & set(member.theta_names)]
+    def _simulate(self, variable: Variable, z: Tensor, values: Values) -> Tensor:
+        if variable.simulator.differentiable or not z.requires_grad:
+            return variable.simulate(values)
+        used = [p for p in self._theta if set(p.labels) & set(variable.theta_names)]
         return with_numeric_gradient(
-            lambda at: member.simulate(self._values(at)), z, self._columns(used)
+            lambda at: variable.simulate(self._values(at)), z, self._columns(used)
         )
 
 

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from ..errors import InputError, warn
 from ..priors.space import Values
-from .group import Group
 from .likelihood import Likelihood, take
-from .member import Member
+from .submodel import Submodel
+from .variable import Variable
 
 __all__ = ["check_data", "check_not_exact", "check_simulator"]
 
@@ -26,80 +26,82 @@ def check_data(likelihood: Likelihood) -> None:
             raise InputError(
                 f"theta has the name {name!r}, which the model uses itself. Rename it."
             )
-        if not any(name in member.theta_names for member in likelihood.members):
+        if not any(name in variable.theta_names for variable in likelihood.variables):
             raise InputError(
                 f"No source lists {name!r} in its parameters. List it, or drop it from theta."
             )
-    for member in likelihood.members:
-        data = member.data
-        if not member.improper_noise or data.scatter > 0:
+    for variable in likelihood.variables:
+        data = variable.data
+        if not variable.improper_noise or data.scatter > 0:
             continue
-        unknowns = member.trend.shape[1] + len(member.theta_names) * member.collapsed
+        unknowns = variable.trend.shape[1] + len(variable.theta_names) * variable.collapsed
         if len(data.x) <= unknowns:
             raise InputError(
-                f"Too few rows: source {member.name!r} has {len(data.x)} distinct, and θ and the "
+                f"Too few rows: source {variable.name!r} has {len(data.x)} distinct, and θ and the "
                 f"trend could fit {unknowns} exactly. Add rows or drop the trend. {_GIVE_NOISE}"
             )
-        if data.repeats >= 2 and (member.field or likelihood.shared):
+        if data.repeats >= 2 and (variable.process or likelihood.shared):
             raise InputError(
-                f"All {data.repeats} repeated rows of source {member.name!r} repeat y exactly, "
+                f"All {data.repeats} repeated rows of source {variable.name!r} repeat y exactly, "
                 "which says that the noise is zero. If they are duplicates, remove them. "
                 f"{_GIVE_NOISE}"
             )
 
 
-def check_simulator(member: Member, probes: Values) -> None:
+def check_simulator(variable: Variable, probes: Values) -> None:
     """Run a simulator at a few θ from the prior, for its shape and to see that it repeats
     itself.
     """
-    member.simulator.prepare(member.data.x, member.arguments(probes))
-    for index in range(len(member.arguments(probes))):
+    variable.simulator.prepare(variable.data.x, variable.arguments(probes))
+    for index in range(len(variable.arguments(probes))):
         probe = take(probes, slice(index, index + 1))
-        first = member.simulate(probe)
+        first = variable.simulate(probe)
         if first.isfinite().all():
-            second = member.simulate(probe)
+            second = variable.simulate(probe)
             if not (first - second).abs().max() <= 1e-12 * first.abs().max():
                 raise InputError(
-                    f"The simulator of source {member.name!r} is not deterministic: two calls at "
-                    f"theta={member.arguments(probe)[0].tolist()} differ by "
+                    f"The simulator of source {variable.name!r} is not deterministic: two calls at "
+                    f"theta={variable.arguments(probe)[0].tolist()} differ by "
                     f"{float((first - second).abs().max()):.3g}. Fix its random seed inside the "
                     "function, or calibrate an emulator of it with nugget=True."
                 )
-            _check_pointwise(member, probe, first[0])
+            _check_pointwise(variable, probe, first[0])
             return
 
 
-def _check_pointwise(member: Member, probe: Values, outputs: Tensor) -> None:
+def _check_pointwise(variable: Variable, probe: Values, outputs: Tensor) -> None:
     """Warn of a simulator whose output at a point depends on which other points it is given."""
     if len(outputs) < 3:
         return
     try:
-        rest = member.simulator.batch(member.data.x[1:], member.arguments(probe))[0]
+        rest = variable.simulator.batch(variable.data.x[1:], variable.arguments(probe))[0]
     except InputError:
         return  # It runs only at the data, which is enough to calibrate.
     if (rest - outputs[1:]).abs().max() > 0.01 * (
         outputs.max() - outputs.min()
     ) + 1e-9 * outputs.abs().max():
         warn(
-            f"The simulator of source {member.name!r} gives other values when its first input is "
+            f"The simulator of source {variable.name!r} gives other values when its first input is "
             "left out, so its predictions at new inputs will be wrong. Do not let it use x[0], "
             "x.max() or the like."
         )
 
 
-def check_not_exact(group: Group, values: Values, outputs: Tensor, share: float = 1e-10) -> None:
+def check_not_exact(
+    submodel: Submodel, values: Values, outputs: Tensor, share: float = 1e-10
+) -> None:
     """Stop at a θ that leaves under a `share` of y's spread, around which no posterior exists."""
-    member = group.members[0]
-    if not (member.collapsed and member.improper_noise and member.data.scatter == 0):
+    variable = submodel.variables[0]
+    if not (variable.collapsed and variable.improper_noise and variable.data.scatter == 0):
         return
-    basis = group.basis.orthonormal
-    residual = group.mean - outputs.detach()
+    basis = submodel.basis.orthonormal
+    residual = submodel.mean - outputs.detach()
     residual = torch.addmm(residual, residual @ basis, basis.T, alpha=-1)
-    floor = share * member.data.spread + 1e-14 * float(group.mean.abs().max())
+    floor = share * variable.data.spread + 1e-14 * float(submodel.mean.abs().max())
     exact = residual.abs().amax(1) < floor
     if exact.any():
         raise InputError(
-            f"The simulator and trend fit source {member.name!r} exactly, at "
-            f"theta={member.arguments(values)[exact][0].tolist()}, so the noise cannot be "
+            f"The simulator and trend fit source {variable.name!r} exactly, at "
+            f"theta={variable.arguments(values)[exact][0].tolist()}, so the noise cannot be "
             f"estimated. {_GIVE_NOISE}"
         )

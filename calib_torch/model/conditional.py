@@ -13,38 +13,38 @@ from ..priors.space import Values
 from ..solvers.base import Factor
 from ..solvers.regression import regress
 from ..solvers.scaled import ScaledFactor
-from .field import Field, stack
-from .group import Group
-from .member import Member
+from .process import Process, stack
+from .submodel import Submodel
 from .trend import trend_matrix
+from .variable import Variable
 
 __all__ = ["Conditional", "solve_draws"]
 
 
-def solve_draws(group: Group, values: Values, outputs: Tensor) -> tuple[Tensor, Tensor]:
+def solve_draws(submodel: Submodel, values: Values, outputs: Tensor) -> tuple[Tensor, Tensor]:
     """The trend's coefficients (B, q, 2) and the weights (B, n, 2) of the conditional means.
 
     The first column is for the trend as it was drawn. The second is for its conditional mean, which
     takes Monte Carlo error out of an average.
     """
-    factor = group.factor(values)
-    residual = (group.mean - outputs)[..., None]
-    expected = group.basis.original(regress(factor, group.basis, residual).coefficients)
-    trend = torch.cat([stack(values, group.trend_names)[..., None], expected], 2)
-    residual = residual - group.trend_matrix @ trend
+    factor = submodel.factor(values)
+    residual = (submodel.mean - outputs)[..., None]
+    expected = submodel.basis.original(regress(factor, submodel.basis, residual).coefficients)
+    trend = torch.cat([stack(values, submodel.trend_names)[..., None], expected], 2)
+    residual = residual - submodel.trend_matrix @ trend
     if isinstance(factor, ScaledFactor):
         return trend, factor.weights(residual)
-    return trend, _scale(1 / group.unit(values), factor.solve(residual))
+    return trend, _scale(1 / submodel.unit(values), factor.solve(residual))
 
 
-class _Process(NamedTuple):
+class _Term(NamedTuple):
     """A Gaussian term: `between(a, b)` is its prior covariance, or its variance when b is None."""
 
     between: Callable[[Tensor, Tensor | None], Tensor]
     x: Tensor  # where the data see it
-    rows: Tensor  # the group's rows that hold it
+    rows: Tensor  # the submodel's rows that hold it
     places: Tensor  # each such row's place in x
-    field: Field | None = None
+    process: Process | None = None
     variance_name: str = ""
 
 
@@ -55,60 +55,60 @@ class Conditional:
     the simulator, the moments are those of the data's correction to an emulator.
     """
 
-    def __init__(self, group: Group, member: Member, values: Values) -> None:
-        self._group, self._member, self._values = group, member, values
-        self._processes: dict[str, _Process] = {}
-        everything = torch.arange(len(group.mean), device=group.mean.device)
-        own = everything[group.rows[group.members.index(member)]]
-        if member.field is not None:
-            self._add(member.role, member.field, member.variance_name, own, own - own[0])
-        if (shared := group.shared) is not None:
+    def __init__(self, submodel: Submodel, variable: Variable, values: Values) -> None:
+        self._submodel, self._variable, self._values = submodel, variable, values
+        self._terms: dict[str, _Term] = {}
+        everything = torch.arange(len(submodel.mean), device=submodel.mean.device)
+        own = everything[submodel.rows[submodel.variables.index(variable)]]
+        if variable.process is not None:
+            self._add(variable.role, variable.process, variable.variance_name, own, own - own[0])
+        if (shared := submodel.shared) is not None:
             self._add(
                 "discrepancy",
-                shared.field,
+                shared.process,
                 shared.variance_name,
                 everything,
                 torch.cat(shared.indices),
             )
-        if (emulator := member.emulator) is not None:
-            theta = member.arguments(values)
-            self._processes["simulator"] = _Process(
-                lambda a, b: emulator.covariance(a, b, theta), member.data.x, own, own - own[0]
+        if (emulator := variable.emulator) is not None:
+            theta = variable.arguments(values)
+            self._terms["simulator"] = _Term(
+                lambda a, b: emulator.covariance(a, b, theta), variable.data.x, own, own - own[0]
             )
 
     def _add(
-        self, term: str, field: Field, variance_name: str, rows: Tensor, places: Tensor
+        self, term: str, process: Process, variance_name: str, rows: Tensor, places: Tensor
     ) -> None:
         values = self._values
 
         def between(a: Tensor, b: Tensor | None) -> Tensor:
-            return _scale(values[variance_name], field.between(values, a, b))
+            return _scale(values[variance_name], process.between(values, a, b))
 
-        self._processes[term] = _Process(between, field.x, rows, places, field, variance_name)
+        self._terms[term] = _Term(between, process.x, rows, places, process, variance_name)
 
     @cached_property
     def _factor(self) -> Factor:
-        return self._group.factor(self._values)
+        return self._submodel.factor(self._values)
 
     def means(self, x: Tensor, trend: Tensor, weights: Tensor) -> dict[str, Tensor]:
         """Each term's mean (B, m), for one column of what `solve_draws` gave."""
-        member, group, values = self._member, self._group, self._values
-        named = values | dict(zip(group.trend_names, trend.unbind(1), strict=True))
+        variable, submodel, values = self._variable, self._submodel, self._values
+        named = values | dict(zip(submodel.trend_names, trend.unbind(1), strict=True))
         means = {
-            "trend": stack(named, member.trend_names) @ trend_matrix(member.source.trend, x).T,
-            "shared_trend": stack(named, group.common_names) @ trend_matrix(group.trend, x).T,
+            "trend": stack(named, variable.trend_names) @ trend_matrix(variable.source.trend, x).T,
+            "shared_trend": stack(named, submodel.common_names) @ trend_matrix(submodel.trend, x).T,
         }
-        for term, process in self._processes.items():
-            own = weights.new_zeros(len(weights), len(process.x)).index_add_(
-                1, process.places, weights[:, process.rows]
+        for term, entry in self._terms.items():
+            own = weights.new_zeros(len(weights), len(entry.x)).index_add_(
+                1, entry.places, weights[:, entry.rows]
             )
-            if process.field is None:
-                means[term] = (own[:, None] @ process.between(process.x, x))[:, 0]
-            elif group.solver is not None:
-                means[term] = group.solver.combine(process.field.rows(values), own, x)
+            if entry.process is None:
+                means[term] = (own[:, None] @ entry.between(entry.x, x))[:, 0]
+            elif submodel.solver is not None:
+                means[term] = submodel.solver.combine(entry.process.rows(values), own, x)
             else:
-                means[term] = process.field.combine(
-                    values, _scale(values[process.variance_name], own), x
+                means[term] = entry.process.combine(
+                    values, _scale(values[entry.variance_name], own), x
                 )
         return means
 
@@ -116,27 +116,27 @@ class Conditional:
         """Between each ordered pair of random terms: at each point (B, m), or in `full` (B, m,
         m).
         """
-        group, values = self._group, self._values
+        submodel, values = self._submodel, self._values
         crosses, result = {}, {}
-        for term, process in self._processes.items():
+        for term, entry in self._terms.items():
             if (
-                group.solver is not None
-                and process.field
+                submodel.solver is not None
+                and entry.process
                 and isinstance(self._factor, ScaledFactor)
             ):
-                unit = group.solver.covariance(
-                    process.field.rows(values), self._factor.inner, x, full
+                unit = submodel.solver.covariance(
+                    entry.process.rows(values), self._factor.inner, x, full
                 )
-                return {(term, term): _scale(values[process.variance_name], unit)}
-            own = process.between(process.x, x)[:, process.places]
-            crosses[term] = own.new_zeros(len(own), len(group.mean), len(x)).index_add_(
-                1, process.rows, own
+                return {(term, term): _scale(values[entry.variance_name], unit)}
+            own = entry.between(entry.x, x)[:, entry.places]
+            crosses[term] = own.new_zeros(len(own), len(submodel.mean), len(x)).index_add_(
+                1, entry.rows, own
             )
         for term, cross in crosses.items():
-            solved = _scale(-1 / group.unit(values), self._factor.solve(cross))
+            solved = _scale(-1 / submodel.unit(values), self._factor.solve(cross))
             for other, left in crosses.items():
                 result[other, term] = left.mT @ solved if full else (left * solved).sum(1)
-            result[term, term] += self._processes[term].between(x, x if full else None)
+            result[term, term] += self._terms[term].between(x, x if full else None)
         return result
 
 

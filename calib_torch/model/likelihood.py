@@ -11,11 +11,11 @@ from ..errors import InputError, check_choice
 from ..priors.space import Values
 from ..randomness import Random
 from .discrepancy import GaSP
-from .group import Group
-from .member import Member
 from .shared import SharedDiscrepancy
 from .source import Source
+from .submodel import Submodel
 from .trend import Trend
+from .variable import Variable
 
 __all__ = ["Likelihood", "take"]
 
@@ -26,7 +26,7 @@ def take(values: Values, rows: Any) -> Values:
 
 
 class Likelihood:
-    """Sources, sorted into independent groups.
+    """Sources, sorted into independent submodels.
 
     `parameters` are what must be inferred beside θ. `reported` names, in order, all that varies in
     a result, which includes what is derived or drawn afterwards.
@@ -52,13 +52,13 @@ class Likelihood:
         coupled = is_shared or (trend is not None and len(sources) > 1)
         if coupled:
             _check_same_inputs(sources, names)
-        self.members = [
-            Member(
+        self.variables = [
+            Variable(
                 source,
                 name,
                 prefix="" if own else f"{name}.",
                 theta=theta_names,
-                process=discrepancy if own else source.bias,
+                settings=discrepancy if own else source.bias,
                 role="discrepancy" if own else "bias",
                 alone=not coupled,
                 device=device,
@@ -66,65 +66,67 @@ class Likelihood:
             for source, name in zip(sources, names, strict=True)
         ]
         self.shared = (
-            SharedDiscrepancy(discrepancy, self.members, tolerance)
+            SharedDiscrepancy(discrepancy, self.variables, tolerance)
             if discrepancy and is_shared
             else None
         )
-        sets = [self.members] if coupled else [[member] for member in self.members]
-        self.groups = [Group(members, self.shared, trend) for members in sets]
-        # The shared part comes last because it derives its nugget from the members' noise.
-        self.owners: list[Member | SharedDiscrepancy] = [
-            *self.members,
+        sets = [self.variables] if coupled else [[variable] for variable in self.variables]
+        self.submodels = [Submodel(variables, self.shared, trend) for variables in sets]
+        # The shared part comes last because it derives its nugget from the variables' noise.
+        self.parts: list[Variable | SharedDiscrepancy] = [
+            *self.variables,
             *filter(None, [self.shared]),
         ]
-        self.parameters = [parameter for owner in self.owners for parameter in owner.parameters]
+        self.parameters = [parameter for part in self.parts for parameter in part.parameters]
         self.reported = [*theta_names, *(self.shared.reported if self.shared else [])]
-        self.reported += self.groups[0].common_names
-        self.reported += [name for member in self.members for name in member.reported]
-        self.statistics_size = sum(group.statistics_size for group in self.groups)
+        self.reported += self.submodels[0].common_names
+        self.reported += [name for variable in self.variables for name in variable.reported]
+        self.statistics_size = sum(submodel.statistics_size for submodel in self.submodels)
         self.batch = max(
-            1, CHUNK // max(group.elements // len(group.members) for group in self.groups)
+            1,
+            CHUNK
+            // max(submodel.elements // len(submodel.variables) for submodel in self.submodels),
         )
 
     @property
     def operations(self) -> float:
         """Roughly the floating-point work of one evaluation, simulators included."""
-        parts: list[Any] = [*self.groups, *(member.simulator for member in self.members)]
+        parts: list[Any] = [*self.submodels, *(variable.simulator for variable in self.variables)]
         return sum(part.operations for part in parts)
 
-    def member(self, name: str) -> Member:
+    def variable(self, name: str) -> Variable:
         """The source of this name."""
-        names = [member.name for member in self.members]
+        names = [variable.name for variable in self.variables]
         check_choice("source", name, names)
-        return self.members[names.index(name)]
+        return self.variables[names.index(name)]
 
-    def group_of(self, member: Member) -> Group:
-        return next(group for group in self.groups if member in group.members)
+    def submodel_of(self, variable: Variable) -> Submodel:
+        return next(submodel for submodel in self.submodels if variable in submodel.variables)
 
-    def by_group(self, outputs: Tensor) -> Iterator[tuple[Group, Tensor]]:
-        """Each group with its columns of `outputs` (B, Σn_l)."""
-        columns = outputs.split([len(group.mean) for group in self.groups], 1)
-        return zip(self.groups, columns, strict=True)
+    def by_submodel(self, outputs: Tensor) -> Iterator[tuple[Submodel, Tensor]]:
+        """Each submodel with its columns of `outputs` (B, Σn_l)."""
+        columns = outputs.split([len(submodel.mean) for submodel in self.submodels], 1)
+        return zip(self.submodels, columns, strict=True)
 
     def derive(self, values: Values) -> Values:
         """`values` with the fixed parameters and all that follows from the others."""
         like = next(iter(values.values()))
         fixed = {p.name: p.setting for p in self.parameters if isinstance(p.setting, float)}
         values = {name: torch.full_like(like, value) for name, value in fixed.items()} | values
-        for owner in self.owners:
-            owner.derive(values)
+        for part in self.parts:
+            part.derive(values)
         return values
 
     def __call__(
         self, values: Values, outputs: Tensor, profile: bool = False
     ) -> tuple[Tensor, Tensor]:
-        """The log likelihood (B,) and the statistics for `complete`.
+        """The log likelihood (B,) and the statistics for `recover`.
 
-        `outputs` (B, Σn_l) are the members' simulators side by side.
+        `outputs` (B, Σn_l) are the variables' simulators side by side.
         """
         totals, statistics = [], []
         for rows, part in self._pieces(values):
-            pairs = self.by_group(outputs[rows])
+            pairs = self.by_submodel(outputs[rows])
             terms, numbers = zip(
                 *(g.log_likelihood(part, f, profile) for g, f in pairs), strict=True
             )
@@ -132,18 +134,20 @@ class Likelihood:
             statistics.append(torch.cat(numbers, 1))
         return torch.cat(totals), torch.cat(statistics)
 
-    def review(self, values: Values) -> list[str]:
+    def cautions(self, values: Values) -> list[str]:
         """What the simulators have to say about being used at these fitted values."""
-        notes = (n for m in self.members for n in m.simulator.review(m.data.x, m.arguments(values)))
+        notes = (
+            n for m in self.variables for n in m.simulator.cautions(m.data.x, m.arguments(values))
+        )
         return list(dict.fromkeys(notes))
 
     def log_prior(self, values: Values) -> Tensor:
         """The log prior (B,) of the `parameters` that have no distribution of their own."""
         # In pieces, because the reference prior factorises matrices as the likelihood does.
         pieces = []
-        for _, part in self._pieces(values):
-            zero = torch.zeros_like(part[self.theta_names[0]])
-            pieces.append(zero + sum(owner.log_prior(part) for owner in self.owners))
+        for _, piece in self._pieces(values):
+            zero = torch.zeros_like(piece[self.theta_names[0]])
+            pieces.append(zero + sum(part.log_prior(piece) for part in self.parts))
         return torch.cat(pieces)
 
     def _pieces(self, values: Values) -> Iterator[tuple[slice, Values]]:
@@ -151,12 +155,12 @@ class Likelihood:
         for rows in slices(size, self.batch):
             yield rows, take(values, rows) if size > self.batch else values
 
-    def complete(self, values: Values, statistics: Tensor, how: Random | str) -> Values:
+    def recover(self, values: Values, statistics: Tensor, how: Random | str) -> Values:
         """The `reported` values, with what the likelihood had integrated out put back."""
         values = self.derive(values)
-        parts = statistics.split([group.statistics_size for group in self.groups], 1)
-        for group, part in zip(self.groups, parts, strict=True):
-            group.complete(values, part, how)
+        parts = statistics.split([submodel.statistics_size for submodel in self.submodels], 1)
+        for submodel, part in zip(self.submodels, parts, strict=True):
+            submodel.recover(values, part, how)
         return {name: values[name] for name in self.reported}
 
 

@@ -114,15 +114,15 @@ def add_fit(page: Page, fit: Fit, made: Mapping[str, Prediction]) -> None:
     Predictions already `made` are used if they suit.
     """
     likelihood = fit._record.likelihood
-    members = likelihood.members[:_MOST_SOURCES]
+    variables = likelihood.variables[:_MOST_SOURCES]
     views = []
-    for member in members:
-        source, prediction = member.source, made.get(member.name)
+    for variable in variables:
+        source, prediction = variable.source, made.get(variable.name)
         rows = np.arange(0, len(source.y), 1 + len(source.y) // _MOST_POINTS)
         if source.x.shape[1] > 1:
             prediction = fit.predict(
                 source.x[rows],
-                member.name,
+                variable.name,
                 weights=1.0 if source.weights is None else source.weights[rows],
             )
         elif (
@@ -131,14 +131,16 @@ def add_fit(page: Page, fit: Fit, made: Mapping[str, Prediction]) -> None:
             or not (np.diff(prediction.x[:, 0]) > 0).all()
         ):
             known = np.unique(source.x[rows])
-            even = member.simulator.anywhere
+            even = variable.simulator.anywhere
             prediction = fit.predict(
                 np.linspace(source.x.min(), source.x.max(), 200)
                 if even and len(known) > 1
                 else known,
-                member.name,
+                variable.name,
             )
-        views.append((member.name if len(likelihood.members) > 1 else "", source, prediction, rows))
+        views.append(
+            (variable.name if len(likelihood.variables) > 1 else "", source, prediction, rows)
+        )
 
     figure, axes = panels(len(views), 2, (8.0, 4.2) if len(views) == 1 else (5.1, 3.2))
     for axis, (name, source, prediction, rows) in zip(axes, views, strict=True):
@@ -150,7 +152,7 @@ def add_fit(page: Page, fit: Fit, made: Mapping[str, Prediction]) -> None:
         "Fit",
         text
         + f" The first {_MOST_SOURCES} sources are shown."
-        * (len(likelihood.members) > _MOST_SOURCES),
+        * (len(likelihood.variables) > _MOST_SOURCES),
         figure,
     )
     if likelihood.discrepancy is not None:

@@ -15,7 +15,7 @@ from ..errors import InputError, warn
 from ..io.atomic import PathLike
 from ..io.netcdf import Archive, Groups, variable_names
 from ..model.likelihood import Likelihood
-from ..model.member import Member
+from ..model.variable import Variable
 from .diagnostics import diagnose, summarise
 from .ensemble import Ensemble
 from .prediction import Prediction
@@ -81,12 +81,12 @@ class Fit(ABC):
             weights: The weights of new observations, 1 by default.
             noise_sd: Their noise's standard deviation, in place of weights.
             draws: How many posterior draws to use, evenly spaced: by default 4,000 for a cheap
-                model, down to 200 for a dear one.
+                model, down to 200 for an expensive one.
             progress: Whether long work shows a progress bar.
         """
         likelihood = self._record.likelihood
-        member = _member(likelihood, source)
-        points = as_inputs(x, "x", member.source.input_names)
+        variable = _variable(likelihood, source)
+        points = as_inputs(x, "x", variable.source.input_names)
         if weights is not None and noise_sd is not None:
             raise InputError("Give weights or noise_sd for new observations, not both.")
         noise = np.zeros((len(points), 2))
@@ -97,12 +97,16 @@ class Fit(ABC):
         else:
             noise[:, 1] = _per_point(noise_sd, "noise_sd", len(points)) ** 2
         ensemble, at = self._ensemble(draws), as_tensor(points, likelihood.device)
-        for note in member.simulator.review(at, member.arguments(ensemble.values)):
+        for note in variable.simulator.cautions(at, variable.arguments(ensemble.values)):
             warn(note)
-        predictor = Predictor(ensemble, member, at, as_tensor(noise, likelihood.device), progress)
-        has_source = source is not None or len(likelihood.members) == 1
+        predictor = Predictor(ensemble, variable, at, as_tensor(noise, likelihood.device), progress)
+        has_source = source is not None or len(likelihood.variables) == 1
         return Prediction(
-            predictor, points, member.source.input_names, has_source, member.source.bias is not None
+            predictor,
+            points,
+            variable.source.input_names,
+            has_source,
+            variable.source.bias is not None,
         )
 
     def leave_one_out(self, draws: int | None = None) -> pd.DataFrame:
@@ -132,11 +136,11 @@ class Fit(ABC):
         """
         table = self.leave_one_out(draws)
         errors = []
-        for member in self._record.likelihood.members:
+        for variable in self._record.likelihood.variables:
             fitted = self.predict(
-                to_numpy(member.data.x), member.name, draws=draws
+                to_numpy(variable.data.x), variable.name, draws=draws
             ).simulator_plus_trend
-            errors.append(fitted.mean - to_numpy(member.data.mean))
+            errors.append(fitted.mean - to_numpy(variable.data.mean))
         scores = {
             "loo_log_score": table["log_density"].sum(),
             "loo_log_score_se": table["log_density"].std() * np.sqrt(len(table)),
@@ -147,7 +151,7 @@ class Fit(ABC):
         }
         if x is not None or y is not None:
             if weights is None and noise_sd is None:
-                own = _member(self._record.likelihood, source).source.weights
+                own = _variable(self._record.likelihood, source).source.weights
                 weights = None if own is None else np.median(own)
             held_out = self.predict(
                 x, source, weights=weights, noise_sd=noise_sd, draws=draws
@@ -283,20 +287,20 @@ def _first_draw(table: Mapping[str, np.ndarray]) -> dict[str, float]:
     return {name: float(value[0, 0]) for name, value in table.items()}
 
 
-def _member(likelihood: Likelihood, source: str | None) -> Member:
+def _variable(likelihood: Likelihood, source: str | None) -> Variable:
     if source is not None:
-        return likelihood.member(str(source))
-    members = likelihood.members
+        return likelihood.variable(str(source))
+    variables = likelihood.variables
     kinds = {
-        (id(getattr(m.simulator, "function", m.simulator)), tuple(m.theta_names)) for m in members
+        (id(getattr(m.simulator, "function", m.simulator)), tuple(m.theta_names)) for m in variables
     }
-    separate = len(members) > 1 and any(m.emulator for m in members)
+    separate = len(variables) > 1 and any(m.emulator for m in variables)
     if len(kinds) > 1 or separate:
         raise InputError(
             "The sources have different simulators, so name one: predict(x, source=…) with one "
-            f"of {[m.name for m in members]}."
+            f"of {[m.name for m in variables]}."
         )
-    return members[0]
+    return variables[0]
 
 
 def _per_point(value: Any, name: str, size: int) -> np.ndarray:

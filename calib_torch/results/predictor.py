@@ -12,7 +12,7 @@ from ..arrays import CHUNK, slices, to_numpy
 from ..errors import warn
 from ..model.conditional import Conditional
 from ..model.likelihood import take
-from ..model.member import Member
+from ..model.variable import Variable
 from ..progress import progress_bar
 from ..randomness import Random
 from .ensemble import TABLE, Ensemble
@@ -30,11 +30,11 @@ class Predictor:
     """
 
     def __init__(
-        self, ensemble: Ensemble, member: Member, x: Tensor, noise: Tensor, progress: bool
+        self, ensemble: Ensemble, variable: Variable, x: Tensor, noise: Tensor, progress: bool
     ) -> None:
-        self._ensemble, self._member, self._x = ensemble, member, x
+        self._ensemble, self._variable, self._x = ensemble, variable, x
         self._noise, self._progress = noise, progress
-        self._group = ensemble.likelihood.group_of(member)
+        self._submodel = ensemble.likelihood.submodel_of(variable)
         self._draws = torch.arange(ensemble.size, device=x.device)
         # Whether a table of all draws by all points is small enough to keep.
         self._whole = ensemble.size * len(x) <= TABLE or len(x) == 1
@@ -46,7 +46,7 @@ class Predictor:
             return
         for points in slices(len(self._x), TABLE // self._ensemble.size):
             yield Predictor(
-                self._ensemble, self._member, self._x[points], self._noise[points], self._progress
+                self._ensemble, self._variable, self._x[points], self._noise[points], self._progress
             )
 
     @torch.no_grad()
@@ -57,7 +57,9 @@ class Predictor:
     @torch.no_grad()
     def components(self, terms: frozenset[str]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Each draw's means and standard deviations (S, points), for consecutive runs of points."""
-        random = terms & {"discrepancy", "bias"} or ("simulator" in terms and self._member.emulator)
+        random = terms & {"discrepancy", "bias"} or (
+            "simulator" in terms and self._variable.emulator
+        )
         for piece in self.pieces():
             zero = self._x.new_zeros(self._ensemble.size, len(piece._x))
             variance = _total(piece._covariances if random else {}, terms, zero)
@@ -74,7 +76,7 @@ class Predictor:
         x, random, total = self._x, Random(seed, self._x.device), self._ensemble.size
         picks, paths = random.permutation(max(size, total))[:size] % total, []
         for draws, means in self._batches_of_means(
-            picks, _DRAWN, len(x) * (len(x) + len(self._group.mean))
+            picks, _DRAWN, len(x) * (len(x) + len(self._submodel.mean))
         ):
             path = _total(means, terms, x.new_zeros(len(draws), len(x)))
             covariance = _total(
@@ -102,7 +104,7 @@ class Predictor:
 
     @cached_property
     def _covariances(self) -> dict[tuple[str, str], Tensor]:
-        width, batches = self._group.cross_size, []
+        width, batches = self._submodel.cross_size, []
         piece = min(len(self._x), max(64, 4 * CHUNK // width))
         with progress_bar("predicting bands", self._progress, self._ensemble.size, "draws") as bar:
             for draws in self._draws.split(self._batch(piece * width)):
@@ -122,9 +124,9 @@ class Predictor:
     ) -> Iterator[tuple[Tensor, dict[str, Tensor]]]:
         """For work that holds `width` numbers for each draw."""
         with progress_bar("predicting", self._progress, len(draws), "draws") as bar:
-            for block in draws.split(max(1, TABLE // max(len(self._x), len(self._group.mean)))):
+            for block in draws.split(max(1, TABLE // max(len(self._x), len(self._submodel.mean)))):
                 simulated = self._simulated[block] if self._whole else self._simulate(block)
-                coefficients, weights = self._ensemble.solved(self._group, block, self._progress)
+                coefficients, weights = self._ensemble.solved(self._submodel, block, self._progress)
                 for rows in slices(len(block), self._batch(width)):
                     means = self._conditional(block[rows]).means(
                         self._x, coefficients[rows, :, trend], weights[rows, :, trend]
@@ -139,11 +141,11 @@ class Predictor:
         return max(1, min(self._ensemble.likelihood.batch, 4 * CHUNK // width))
 
     def _conditional(self, draws: Tensor) -> Conditional:
-        return Conditional(self._group, self._member, take(self._ensemble.values, draws))
+        return Conditional(self._submodel, self._variable, take(self._ensemble.values, draws))
 
     def _simulate(self, draws: Tensor) -> Tensor:
-        outputs = self._member.simulator.batch(
-            self._x, self._member.arguments(take(self._ensemble.values, draws))
+        outputs = self._variable.simulator.batch(
+            self._x, self._variable.arguments(take(self._ensemble.values, draws))
         )
         if not outputs.isfinite().all():
             warn(
@@ -154,7 +156,7 @@ class Predictor:
 
     def _noise_variance(self, draws: Tensor) -> Tensor:
         return (
-            self._ensemble.values[self._member.noise_name][draws, None] * self._noise[:, 0]
+            self._ensemble.values[self._variable.noise_name][draws, None] * self._noise[:, 0]
             + self._noise[:, 1]
         )
 

@@ -14,8 +14,8 @@ from ..errors import InputError, SimulatorError, check_choice
 from ..io.netcdf import Groups
 from ..kernels.correlation import ProductCorrelation
 from ..model.discrepancy import GaSP, SGaSP
-from ..model.field import Field
 from ..model.likelihood import Likelihood
+from ..model.process import Process
 from ..model.source import Source
 from ..priors.space import Values
 
@@ -26,14 +26,14 @@ CODE = "<user code>"
 _SOURCE_ARRAYS = ("x", "weights", "noise_sd", "noise_correlation")
 
 
-def describe_process(field: Field | None) -> dict[str, Any] | None:
+def describe_process(process: Process | None) -> dict[str, Any] | None:
     """What predictions need of a GaSP or S-GaSP. Priors are kept in words alone."""
-    if field is None:
+    if process is None:
         return None
-    process = field.process
-    kernel, alpha = process.kernel, process.alpha
+    given = process.settings
+    kernel, alpha = given.kernel, given.alpha
     if isinstance(kernel, Kernel):
-        built_in = isinstance(field.correlation, ProductCorrelation)
+        built_in = isinstance(process.correlation, ProductCorrelation)
         kernel, alpha = (kernel.family, kernel.alpha) if built_in else (CODE, alpha)
 
     def plain(value: Any) -> Any:
@@ -47,8 +47,8 @@ def describe_process(field: Field | None) -> dict[str, Any] | None:
             else value
         )
 
-    settings = {name: plain(value) for name, value in vars(process).items()}
-    return settings | {"kernel": plain(kernel), "alpha": plain(alpha), "prior": repr(process.prior)}
+    settings = {name: plain(value) for name, value in vars(given).items()}
+    return settings | {"kernel": plain(kernel), "alpha": plain(alpha), "prior": repr(given.prior)}
 
 
 def restore_process(
@@ -73,27 +73,27 @@ def restore_process(
 def describe(likelihood: Likelihood) -> tuple[dict[str, Any], Groups]:
     """A model's settings for JSON, and its data."""
     observed, constant, sources = {}, {}, []
-    for index, member in enumerate(likelihood.members):
-        source, suffix = member.source, _suffix(index, len(likelihood.members))
+    for index, variable in enumerate(likelihood.variables):
+        source, suffix = variable.source, _suffix(index, len(likelihood.variables))
         observed[f"y{suffix}"] = source.y
         arrays = {name + suffix: getattr(source, name) for name in _SOURCE_ARRAYS}
         constant.update({name: array for name, array in arrays.items() if array is not None})
         sources.append(
             {
-                "name": member.name,
+                "name": variable.name,
                 "inputs": source.input_names,
                 "output": source.output_name,
                 "parameters": source.parameters,
                 "trend": CODE if callable(source.trend) else source.trend,
                 "noise_prior": source.noise_prior,
-                "bias": describe_process(member.field) if source.bias else None,
+                "bias": describe_process(variable.process) if source.bias else None,
             }
         )
-    owner = likelihood.shared or likelihood.members[0]
+    part = likelihood.shared or likelihood.variables[0]
     description = {
         "theta": likelihood.theta_names,
         "sources": sources,
-        "discrepancy": describe_process(owner.field) if likelihood.discrepancy else None,
+        "discrepancy": describe_process(part.process) if likelihood.discrepancy else None,
         "trend": CODE if callable(likelihood.trend) else likelihood.trend,
         "tolerance": None
         if likelihood.tolerance is None
@@ -213,13 +213,13 @@ class ModelRecord:
     def _code_outputs(self, draw: Mapping[str, float]) -> dict[str, np.ndarray]:
         likelihood, values = self.likelihood, self._values(draw)
         outputs = {
-            f"simulator_{i}": m.simulate(values)[0] for i, m in enumerate(likelihood.members)
+            f"simulator_{i}": m.simulate(values)[0] for i, m in enumerate(likelihood.variables)
         }
-        outputs |= {f"trend_{i}": g.trend_matrix.sum(1) for i, g in enumerate(likelihood.groups)}
-        for index, owner in enumerate(likelihood.owners):
-            if (field := owner.field) is not None:
-                outputs[f"kernel_{index}"] = field.correlation.between(field.x[:1], field.x)(
-                    field.rows(values)
+        outputs |= {f"trend_{i}": g.trend_matrix.sum(1) for i, g in enumerate(likelihood.submodels)}
+        for index, part in enumerate(likelihood.parts):
+            if (process := part.process) is not None:
+                outputs[f"kernel_{index}"] = process.correlation.between(process.x[:1], process.x)(
+                    process.rows(values)
                 )[0, 0]
         return {name: to_numpy(value[:: 1 + len(value) // 1000]) for name, value in outputs.items()}
 

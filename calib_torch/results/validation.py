@@ -11,7 +11,7 @@ from arviz_stats.base import array_stats
 from scipy import special
 
 from ..arrays import CHUNK, to_numpy
-from ..model.group import Group
+from ..model.submodel import Submodel
 from ..solvers.regression import regress
 from .ensemble import Ensemble
 
@@ -19,7 +19,7 @@ __all__ = ["MAX_PARETO_K", "leave_one_out"]
 
 # Above this, importance sampling cannot take an input out of the posterior reliably.
 MAX_PARETO_K = 0.7
-# The most numbers in one draw's solve. A larger group is scored at evenly spaced inputs.
+# The most numbers in one draw's solve. A larger submodel is scored at evenly spaced inputs.
 _LARGEST_SOLVE = 4 * CHUNK
 
 
@@ -31,13 +31,14 @@ def leave_one_out(ensemble: Ensemble) -> pd.DataFrame:
     weighted by Pareto-smoothed importance sampling, to take that input out of the posterior too.
     """
     tables = []
-    for group in ensemble.likelihood.groups:
-        size = len(group.mean)
+    for submodel in ensemble.likelihood.submodels:
+        size = len(submodel.mean)
         rows = np.unique(
             np.linspace(0, size - 1, min(size, max(8, _LARGEST_SOLVE // size))).round().astype(int)
         )
         error, variance = (
-            np.concatenate(column) for column in zip(*_moments(ensemble, group, rows), strict=True)
+            np.concatenate(column)
+            for column in zip(*_moments(ensemble, submodel, rows), strict=True)
         )
         log_density = -(np.log(math.tau * variance) + error**2 / variance) / 2
         log_weights, shape = np.zeros_like(error), np.zeros(len(rows))
@@ -51,10 +52,10 @@ def leave_one_out(ensemble: Ensemble) -> pd.DataFrame:
         weights = np.exp(log_weights)
         shift = (weights * error).sum(0)
         owners = np.concatenate(
-            [np.full(len(m.data.x), m.name, dtype=object) for m in group.members]
+            [np.full(len(m.data.x), m.name, dtype=object) for m in submodel.variables]
         )
-        places = np.concatenate([np.arange(len(m.data.x)) for m in group.members])
-        observed = to_numpy(group.mean)[rows]
+        places = np.concatenate([np.arange(len(m.data.x)) for m in submodel.variables])
+        observed = to_numpy(submodel.mean)[rows]
         tables.append(
             pd.DataFrame(
                 {
@@ -73,20 +74,20 @@ def leave_one_out(ensemble: Ensemble) -> pd.DataFrame:
 
 
 def _moments(
-    ensemble: Ensemble, group: Group, rows: np.ndarray
+    ensemble: Ensemble, submodel: Submodel, rows: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """For batches of draws, the errors (Qr)_i/Q_ii and variances 1/Q_ii, where Q projects out
     the trend.
     """
-    size, index = len(group.mean), torch.as_tensor(rows, device=group.mean.device)
-    units = (torch.arange(size, device=index.device)[:, None] == index).to(group.mean.dtype)
-    for values, outputs in ensemble.at_data(group, ensemble.values, CHUNK // units.numel()):
+    size, index = len(submodel.mean), torch.as_tensor(rows, device=submodel.mean.device)
+    units = (torch.arange(size, device=index.device)[:, None] == index).to(submodel.mean.dtype)
+    for values, outputs in ensemble.at_data(submodel, ensemble.values, CHUNK // units.numel()):
         columns = torch.cat(
-            [(group.mean - outputs)[..., None], units.expand(len(outputs), -1, -1)], 2
+            [(submodel.mean - outputs)[..., None], units.expand(len(outputs), -1, -1)], 2
         )
-        weights = regress(group.factor(values), group.basis, columns).weights[:, index]
+        weights = regress(submodel.factor(values), submodel.basis, columns).weights[:, index]
         precision = weights[..., 1:].diagonal(dim1=1, dim2=2).clamp(min=1e-300)
         yield (
             to_numpy(weights[..., 0] / precision),
-            to_numpy(group.unit(values)[:, None] / precision),
+            to_numpy(submodel.unit(values)[:, None] / precision),
         )

@@ -45,7 +45,7 @@ class Simulator(ABC):
     def prepare(self, x: Tensor, theta: Tensor) -> None:  # noqa: B027
         """Check the simulator against a model's inputs and a few θ (B, p_θ) from its prior."""
 
-    def review(self, x: Tensor, theta: Tensor) -> Iterator[str]:
+    def cautions(self, x: Tensor, theta: Tensor) -> Iterator[str]:
         """What a user should be told about using the simulator at these x and θ."""
         return iter(())
 

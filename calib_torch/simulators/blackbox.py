@@ -18,7 +18,7 @@ __all__ = ["BlackBox", "OneAtATime"]
 class OneAtATime(Simulator):
     """Each distinct θ of a batch is run once, on up to `workers` workers."""
 
-    # Calls are taken to be dear, since timing them would make a seed's result depend on the clock.
+    # Calls count as expensive, since timing them would make a seed's result depend on the clock.
     operations = 1e9
     _prefer = "processes"
 

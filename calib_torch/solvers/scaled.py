@@ -26,31 +26,36 @@ class ScaledFactor(Factor):
 
         log|C| = log|A| + log|G/η| − log|I + cR|        C⁻¹ = η·(cG⁻¹ + G⁻¹A⁻¹G⁻¹)
 
-    `noise` is D (n,), `nugget` is η (B,) and `strength` is c (B,), or None for GaSP.
+    `noise` is D (n,), `nugget` is η (B,) and `penalty` is c (B,), or None for GaSP.
     """
 
     def __init__(
-        self, solver: Solver, rows: Tensor, noise: Tensor, nugget: Tensor, strength: Tensor | None
+        self,
+        solver: Solver,
+        rows: Tensor,
+        noise: Tensor,
+        nugget: Tensor,
+        penalty: Tensor | None,
     ) -> None:
         size = len(noise)
         self._nugget = nugget[:, None, None]
         diagonal = nugget[:, None] * noise
-        if strength is None:
-            self._strength, self._shrink = None, torch.ones_like(self._nugget)
+        if penalty is None:
+            self._penalty, self._shrink = None, torch.ones_like(self._nugget)
             (self.inner,) = solver.factor(rows, diagonal)
             self.logdet = self.inner.logdet - size * nugget.log()
             return
-        strength = strength[:, None]
-        shrink = (1 + strength * diagonal).reciprocal()
-        self._strength, self._shrink = strength[..., None], shrink[..., None]
-        self.inner, constraint = solver.factor(rows, diagonal * shrink, strength.reciprocal())
-        scalars = shrink.log().sum(-1) + size * (nugget * strength[:, 0]).log()
+        penalty = penalty[:, None]
+        shrink = (1 + penalty * diagonal).reciprocal()
+        self._penalty, self._shrink = penalty[..., None], shrink[..., None]
+        self.inner, constraint = solver.factor(rows, diagonal * shrink, penalty.reciprocal())
+        scalars = shrink.log().sum(-1) + size * (nugget * penalty[:, 0]).log()
         self.logdet = self.inner.logdet - constraint.logdet - scalars
 
     def solve(self, rhs: Tensor) -> Tensor:
-        if self._strength is None:
+        if self._penalty is None:
             return self._nugget * self.inner.solve(rhs)
-        return self._nugget * self._shrink * torch.addcmul(self.weights(rhs), self._strength, rhs)
+        return self._nugget * self._shrink * torch.addcmul(self.weights(rhs), self._penalty, rhs)
 
     def weights(self, residual: Tensor) -> Tensor:
         """The w (B, n, r) for which the conditional mean of the process is r(x)ᵀw."""

@@ -110,7 +110,7 @@ def test_rivals():
     assert ct.rivals.l2_calibration(model, x).values["rate"] == pytest.approx(nearest, rel=1e-4)
 
 
-def test_only_scipys_threads_rest_during_a_climb():
+def test_only_scipys_threads_rest_during_an_optimisation():
     def threads():
         return {pool["filepath"]: pool["num_threads"] for pool in threadpool_info()}
 

@@ -255,14 +255,14 @@ def test_a_trial_that_is_on_its_way_goes_on(monkeypatch):
     assert_quantiles(posterior, "rate", POSTERIORS["bayarri_sgasp"]["theta"])
 
 
-def test_climbing_to_the_modes_in_place_of_tempering(monkeypatch):
+def test_optimising_to_the_modes_in_place_of_tempering(monkeypatch):
     monkeypatch.setattr("calib_torch.inference.sample._MOST_FOR_TEMPERING", 0)
     posteriors = [ct.sample(sine30(), seed=seed) for seed in range(3)]
     assert_quantiles(posteriors, "theta", POSTERIORS["sine30_sgasp"]["theta"])
     assert posteriors[0].modes["theta"][0] == pytest.approx(31.24, abs=0.05)
 
 
-def test_a_budget_that_the_climb_uses_up_gives_draws_and_a_warning(monkeypatch):
+def test_a_budget_that_the_search_uses_up_gives_draws_and_a_warning(monkeypatch):
     monkeypatch.setattr("calib_torch.inference.sample._MOST_FOR_TEMPERING", 0)
     with pytest.warns(ct.ConvergenceWarning, match="max_evaluations"):
         posterior = ct.sample(sine30(), max_evaluations=300)

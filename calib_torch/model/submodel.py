@@ -16,48 +16,50 @@ from ..solvers.dense import Cholesky, require_dense_memory
 from ..solvers.regression import TrendBasis, regress
 from ..solvers.scaled import Diagonal, ScaledFactor
 from ..solvers.shared import SharedFactor
-from .member import Member
 from .shared import SharedDiscrepancy
 from .trend import Trend, trend_matrix
+from .variable import Variable
 
-__all__ = ["Group"]
+__all__ = ["Submodel"]
 
 _LOG_TAU = math.log(math.tau)
 
 
-class Group:
+class Submodel:
     """One source, or all the sources when they have a `shared` discrepancy or a common `trend`.
 
-    The members' means are stacked in one vector, in which `rows` locate each. The trend's
-    coefficients are integrated out, and so is σ0² when the member is `collapsed`.
+    The variables' means are stacked in one vector, in which `rows` locate each. The trend's
+    coefficients are integrated out, and so is σ0² when the variable is `collapsed`.
     """
 
     def __init__(
-        self, members: Sequence[Member], shared: SharedDiscrepancy | None, trend: Trend
+        self, variables: Sequence[Variable], shared: SharedDiscrepancy | None, trend: Trend
     ) -> None:
-        self.members, self.shared, self.trend = members, shared, trend
-        self.mean = torch.cat([member.data.mean for member in members])
-        edges = accumulate((len(member.data.x) for member in members), initial=0)
+        self.variables, self.shared, self.trend = variables, shared, trend
+        self.mean = torch.cat([variable.data.mean for variable in variables])
+        edges = accumulate((len(variable.data.x) for variable in variables), initial=0)
         self.rows = [slice(*pair) for pair in pairwise(edges)]
-        common = torch.cat([trend_matrix(trend, member.data.x) for member in members])
+        common = torch.cat([trend_matrix(trend, variable.data.x) for variable in variables])
         self.common_names = numbered("shared_trend", common.shape[1])
-        self.trend_names = [n for member in members for n in member.trend_names] + self.common_names
-        self.trend_matrix = torch.cat([torch.block_diag(*(m.trend for m in members)), common], 1)
+        self.trend_names = [
+            n for variable in variables for n in variable.trend_names
+        ] + self.common_names
+        self.trend_matrix = torch.cat([torch.block_diag(*(m.trend for m in variables)), common], 1)
         self.basis = TrendBasis(self.trend_matrix)
         self.statistics_size = self.basis.size * (self.basis.size + 1) + 1
 
-        first = members[0]
-        self.relative = first.relative
-        field, self.solver = first.field, None
+        first = variables[0]
+        self.in_noise_units = first.in_noise_units
+        process, self.solver = first.process, None
         if (
-            self.relative
-            and field
+            self.in_noise_units
+            and process
             and first.data.noise.ndim == 1
-            and field.constraint is field.dense
+            and process.constraint is process.dense
         ):
-            self.solver = choose_solver(field.dense, first.data.noise)
+            self.solver = choose_solver(process.dense, first.data.noise)
         # With little overlap, one factorisation of all rows is cheaper than three of their union.
-        self._pooled = shared is not None and len(self.mean) > 1.5 * len(shared.field.x)
+        self._pooled = shared is not None and len(self.mean) > 1.5 * len(shared.process.x)
         self.elements, self.operations = self._cost()
         # The numbers held for each new point when its variance is predicted.
         self.cross_size = len(self.mean) if self.solver is None else self.solver.cross_size
@@ -67,12 +69,16 @@ class Group:
         if self.solver is not None:
             return self.solver.elements, self.solver.operations
         sizes = [
-            len(m.data.x) for m in self.members if m.field or m.emulator or m.data.noise.ndim == 2
+            len(m.data.x)
+            for m in self.variables
+            if m.process or m.emulator or m.data.noise.ndim == 2
         ]
-        sizes += [len(m.field.constraint.x) for m in self.members if m.field and m.field.scaled]
+        sizes += [
+            len(m.process.constraint.x) for m in self.variables if m.process and m.process.scaled
+        ]
         if self.shared is not None:
-            sizes += [len(self.shared.field.x) if self._pooled else len(self.mean)] * 3
-            sizes += [len(self.shared.field.constraint.x)] * self.shared.field.scaled
+            sizes += [len(self.shared.process.x) if self._pooled else len(self.mean)] * 3
+            sizes += [len(self.shared.process.constraint.x)] * self.shared.process.scaled
         squares = sum(size**2 for size in sizes)
         if sizes:
             require_dense_memory(max(sizes), 12 * squares / max(sizes) ** 2)
@@ -80,13 +86,15 @@ class Group:
         return squares + linear, sum(size**3 + 200 * size**2 for size in sizes) + 100 * linear
 
     def factor(self, values: Values) -> Factor:
-        """The covariance of the stacked means, in units of σ0² if the group is `relative`."""
-        first = self.members[0]
-        if self.solver is not None and first.field is not None:
-            field = first.field
-            nugget, strength = values[field.nugget_name], field.strength(values)
-            return ScaledFactor(self.solver, field.rows(values), first.data.noise, nugget, strength)
-        blocks = [member.covariance(values) for member in self.members]
+        """The covariance of the stacked means, over σ0² if `in_noise_units`."""
+        first = self.variables[0]
+        if self.solver is not None and first.process is not None:
+            process = first.process
+            nugget, penalty = values[process.nugget_name], process.penalty(values)
+            return ScaledFactor(
+                self.solver, process.rows(values), first.data.noise, nugget, penalty
+            )
+        blocks = [variable.covariance(values) for variable in self.variables]
         if self.shared is None:
             factors = [Diagonal(block) if block.ndim == 2 else Cholesky(block) for block in blocks]
             return factors[0] if len(factors) == 1 else _BlockDiagonal(factors, self.rows)
@@ -103,25 +111,27 @@ class Group:
         self, values: Values, outputs: Tensor, profile: bool
     ) -> tuple[Tensor, Tensor]:
         """The log likelihood (B,) for simulator `outputs` (B, n), and the statistics for
-        `complete`.
+        `recover`.
 
         With `profile`, the trend and σ0² are at their maximum and not integrated out.
         """
         factor = self.factor(values)
         fit = regress(factor, self.basis, (self.mean - outputs)[..., None])
         squares, logdet = fit.squares[:, 0], factor.logdet
-        freedom = sum(member.data.rows for member in self.members)
+        freedom = sum(variable.data.rows for variable in self.variables)
         if not profile:
             logdet = logdet + fit.information.logdet + self.basis.logdet
             freedom -= self.basis.size
-        constant = sum(member.data.log_constant for member in self.members) - freedom / 2 * _LOG_TAU
-        if self.relative:
-            squares = squares + self.members[0].data.scatter
+        constant = (
+            sum(variable.data.log_constant for variable in self.variables) - freedom / 2 * _LOG_TAU
+        )
+        if self.in_noise_units:
+            squares = squares + self.variables[0].data.scatter
             rest = self._given_scale(values, squares, freedom, profile)
         else:
             rest = -squares / 2
-            for member in (member for member in self.members if member.data.repeats):
-                noise, data = values[member.noise_name], member.data
+            for variable in (variable for variable in self.variables if variable.data.repeats):
+                noise, data = values[variable.noise_name], variable.data
                 rest = rest - (data.repeats * noise.log() + data.scatter / noise) / 2
         parts = [fit.coefficients[..., 0], fit.information.lower.flatten(1), squares[:, None]]
         return constant - logdet / 2 + rest, torch.cat(parts, 1).detach()
@@ -130,31 +140,31 @@ class Group:
         """log of (σ0²)^(−freedom/2)·exp(−squares/2σ0²): at σ0², at its best, or integrated over
         it.
         """
-        member = self.members[0]
-        noise = values.get(member.noise_name, squares / freedom if profile else None)
+        variable = self.variables[0]
+        noise = values.get(variable.noise_name, squares / freedom if profile else None)
         if noise is not None:
             return -(freedom * noise.log() + squares / noise) / 2
-        shape, scale = member.source.noise_prior or (0.0, 0.0)
+        shape, scale = variable.source.noise_prior or (0.0, 0.0)
         constant = math.lgamma(shape + freedom / 2)
         if shape:
             constant += shape * math.log(scale) - math.lgamma(shape)
         return constant - (shape + freedom / 2) * (scale + squares / 2).log()
 
-    def complete(self, values: Values, statistics: Tensor, how: Random | str) -> None:
+    def recover(self, values: Values, statistics: Tensor, how: Random | str) -> None:
         """Add the trend and a collapsed σ0² to `values`.
 
         They are exact conditional draws if `how` is a random stream, and else its estimates: "mle"
         maximises the likelihood and "map" is the conditional mode in log σ0².
         """
-        size, member = self.basis.size, self.members[0]
+        size, variable = self.basis.size, self.variables[0]
         centre, root, squares = statistics.split([size, size * size, 1], 1)
-        if member.collapsed:
-            shape, scale = (how != "mle" and member.source.noise_prior) or (0.0, 0.0)
-            freedom = member.data.rows - (0 if how == "mle" else size)
+        if variable.collapsed:
+            shape, scale = (how != "mle" and variable.source.noise_prior) or (0.0, 0.0)
+            freedom = variable.data.rows - (0 if how == "mle" else size)
             gamma = torch.full_like(squares[:, 0], shape + freedom / 2)
             gamma = how.gamma(gamma) if isinstance(how, Random) else gamma
-            values[member.noise_name] = (scale + squares[:, 0] / 2) / gamma
-            member.derive(values)
+            values[variable.noise_name] = (scale + squares[:, 0] / 2) / gamma
+            variable.derive(values)
         coefficients = centre[..., None]
         if isinstance(how, Random) and size:
             upper = root.unflatten(1, (size, size)).mT
@@ -166,13 +176,13 @@ class Group:
         values.update(zip(self.trend_names, columns, strict=True))
 
     def simulate(self, values: Values) -> Tensor:
-        """The members' simulators side by side, (B, n)."""
-        return torch.cat([member.simulate(values) for member in self.members], 1)
+        """The variables' simulators side by side, (B, n)."""
+        return torch.cat([variable.simulate(values) for variable in self.variables], 1)
 
     def unit(self, values: Values) -> Tensor:
         """The variance (B,) in whose units `factor` is."""
-        noise = values[self.members[0].noise_name]
-        return noise if self.relative else torch.ones_like(noise)
+        noise = values[self.variables[0].noise_name]
+        return noise if self.in_noise_units else torch.ones_like(noise)
 
 
 class _BlockDiagonal(Factor):

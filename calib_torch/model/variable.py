@@ -12,12 +12,12 @@ from ..priors.space import Parameter, Values
 from ..simulators.base import UncertainSimulator
 from ..solvers.dense import add_diagonal
 from .discrepancy import GaSP
-from .field import Field, stack
 from .observations import reduce_replicates
+from .process import Process, stack
 from .source import Source
 from .trend import trend_matrix
 
-__all__ = ["Member", "half_cauchy"]
+__all__ = ["Variable", "half_cauchy"]
 
 # Below this share of y's standard deviation, the prior 1/σ² turns flat in σ. See `log_prior`.
 _TAPER = 1e-3
@@ -28,8 +28,8 @@ def half_cauchy(variance: Tensor, scale: float) -> Tensor:
     return -math.log(math.pi * scale) - variance.log() / 2 - (variance / scale**2).log1p()
 
 
-class Member:
-    """`process` is the source's bias, or the discrepancy of a model with one source (`role`).
+class Variable:
+    """`settings` describe the bias, or the discrepancy of a model with one source (`role`).
 
     Of the noise variance σ0², the process's variance σ² and the nugget η = σ0²/σ², two are
     parameters and `derive` gives the third. σ0² is integrated out (`collapsed`) when it scales the
@@ -42,13 +42,13 @@ class Member:
         name: str,
         prefix: str,
         theta: Sequence[str],
-        process: GaSP | None,
+        settings: GaSP | None,
         role: str,
         alone: bool,
         device: torch.device,
     ) -> None:
         self.source, self.name, self.role, self._alone = source, name, role, alone
-        process = process and process._for_inputs(source.input_names)
+        settings = settings and settings._for_inputs(source.input_names)
         self.data = data = reduce_replicates(source, device)
         for parameter in source.parameters or ():
             check_choice(f"parameter of source {name!r}:", parameter, theta)
@@ -63,27 +63,27 @@ class Member:
         self.trend = trend_matrix(source.trend, data.x)
         self.trend_names = numbered(f"{prefix}trend", self.trend.shape[1])
         self.noise_name, self.variance_name = f"{prefix}noise_variance", f"{prefix}{role}_variance"
-        self.field = (
+        self.process = (
             None
-            if process is None
-            else Field(process, data.x, data.rows, prefix, theta=self.theta_names)
+            if settings is None
+            else Process(settings, data.x, data.rows, prefix, theta=self.theta_names)
         )
         # Whether the covariance is σ0² times a matrix that does not involve σ0².
-        self.relative = alone and self.emulator is None
-        self._field_prior: Callable[[Values], Tensor] | None = None
+        self.in_noise_units = alone and self.emulator is None
+        self._process_prior: Callable[[Values], Tensor] | None = None
         self._add_variances()
 
     def _add_variances(self) -> None:
-        data, field = self.data, self.field
+        data, process = self.data, self.process
         centre = math.log(data.spread**2 * data.weight) - 3
         noise = Parameter(self.noise_name, data.known_variance, centre=centre, scale=2.5)
         self.improper_noise = data.known_variance is None and self.source.noise_prior is None
-        variance = None if field is None else field.process.variance
-        self.collapsed = self.relative and noise.varies and variance is None
+        variance = None if process is None else process.settings.variance
+        self.collapsed = self.in_noise_units and noise.varies and variance is None
         self._derived = None
         primary = [noise]
-        if field is not None:
-            nugget = Parameter(field.nugget_name, field.nugget_setting, centre=-2.0, scale=2.5)
+        if process is not None:
+            nugget = Parameter(process.nugget_name, process.nugget_setting, centre=-2.0, scale=2.5)
             if variance is None:
                 primary, self._derived = [nugget, noise], self.variance_name
             elif self.improper_noise:
@@ -101,8 +101,8 @@ class Member:
                     "variance, nugget and the noise (noise_sd or noise_prior) are all given, but "
                     "any two of them fix the third. Drop one."
                 )
-            self.parameters += field.parameters
-            self._field_prior = field.bind_prior(
+            self.parameters += process.parameters
+            self._process_prior = process.bind_prior(
                 nugget if nugget in primary else None,
                 noise=data.noise,
                 trend=self.trend,
@@ -117,9 +117,9 @@ class Member:
 
     def derive(self, values: Values) -> None:
         """Add the third of σ0², σ² and η to `values`, if the other two are there."""
-        if self.field is None:
+        if self.process is None:
             return
-        noise, variance, nugget = self.noise_name, self.variance_name, self.field.nugget_name
+        noise, variance, nugget = self.noise_name, self.variance_name, self.process.nugget_name
         if self._derived == noise:
             values[noise] = values[nugget] * values[variance]
         elif self._derived == nugget:
@@ -134,7 +134,7 @@ class Member:
         the prior 1/σ0² gives an improper posterior. Such a source takes a half-Cauchy prior on σ0
         if it has no process of its own, and otherwise 1/σ0² tapered at tiny total variances.
         """
-        density = 0.0 if self._field_prior is None else self._field_prior(values)
+        density = 0.0 if self._process_prior is None else self._process_prior(values)
         if self.emulator is not None:
             density = density + self.emulator.log_prior(stack(values, self._own_names))
         if not self._explicit_noise:
@@ -144,9 +144,9 @@ class Member:
             shape, scale = self.source.noise_prior
             constant = shape * math.log(scale) - math.lgamma(shape)
             return density + constant - (shape + 1) * noise.log() - scale / noise
-        if self.field is None and not self._alone:
+        if self.process is None and not self._alone:
             return density + half_cauchy(noise, data.spread * math.sqrt(data.weight))
-        total = noise / data.weight + (0 if self.field is None else values[self.variance_name])
+        total = noise / data.weight + (0 if self.process is None else values[self.variance_name])
         return density - noise.log() - (_TAPER * data.spread * total.rsqrt()).log1p()
 
     def arguments(self, values: Values) -> Tensor:
@@ -160,15 +160,15 @@ class Member:
     def covariance(self, values: Values) -> Tensor:
         """Of all that is this source's own: (B, n, n), or (B, n) if diagonal.
 
-        It is in units of σ0² if the source is `relative`.
+        It is in units of σ0² if the source is `in_noise_units`.
         """
         noise = self.data.noise
         size = len(next(iter(values.values())))
-        unit = noise.new_ones(size, 1) if self.relative else values[self.noise_name][:, None]
+        unit = noise.new_ones(size, 1) if self.in_noise_units else values[self.noise_name][:, None]
         dense = []
-        if self.field is not None:
-            ratio = unit / values[self.field.nugget_name][:, None]
-            dense.append(ratio[..., None] * self.field.matrix(values))
+        if self.process is not None:
+            ratio = unit / values[self.process.nugget_name][:, None]
+            dense.append(ratio[..., None] * self.process.matrix(values))
         if self.emulator is not None:
             dense.append(self.emulator.covariance(self.data.x, self.data.x, self.arguments(values)))
         if noise.ndim == 2:

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..arrays import CHUNK, as_tensor, slices
 from ..errors import InputError
 from ..model.discrepancy import GaSP
-from ..model.field import Field
+from ..model.process import Process
 from ..model.trend import Trend, trend_matrix
 from ..priors.space import Parameter, ParameterSpace, Values
 from ..solvers.base import Factor
@@ -42,7 +42,7 @@ class Design:
     """
 
     def __init__(
-        self, runs: Runs, process: GaSP, nugget: bool | float, trend: Trend, device: torch.device
+        self, runs: Runs, settings: GaSP, nugget: bool | float, trend: Trend, device: torch.device
     ) -> None:
         self.x = x = as_tensor(runs.x, device)
         self._trend = trend
@@ -60,13 +60,13 @@ class Design:
             )
         self.basis = TrendBasis(matrix)
         self.freedom = len(x) + self.repeats - self.basis.size
-        self.field = field = Field(process, x, len(x))
-        field.dense.require_memory()
-        setting = field.nugget_setting if nugget is True else float(nugget)
+        self.process = process = Process(settings, x, len(x))
+        process.dense.require_memory()
+        setting = process.nugget_setting if nugget is True else float(nugget)
         parameter = Parameter("nugget", setting, centre=-7.0, scale=3.0)
-        self.parameters = [*field.parameters, parameter]
+        self.parameters = [*process.parameters, parameter]
         self.space = ParameterSpace(self.parameters, device)
-        self._prior = field.bind_prior(
+        self._prior = process.bind_prior(
             parameter if nugget else None,
             noise=self.noise,
             trend=matrix,
@@ -106,9 +106,9 @@ class Kriging:
 
     def __init__(self, design: Design, values: Values) -> None:
         self.design, self.values = design, values
-        self._rows, self._nugget = design.field.rows(values), values["nugget"][:, None]
+        self._rows, self._nugget = design.process.rows(values), values["nugget"][:, None]
         diagonal = self._nugget * design.noise + design.jitter
-        self.factor: Factor = design.field.dense.factor(self._rows, diagonal)[0]
+        self.factor: Factor = design.process.dense.factor(self._rows, diagonal)[0]
 
     @cached_property
     def _trend(self) -> Regression:
@@ -145,7 +145,7 @@ class Kriging:
 
         It is (S, m1, m2), or the diagonal (S, m) when `x2` is None.
         """
-        design, kernel = self.design, self.design.field.correlation
+        design, kernel = self.design, self.design.process.correlation
         cross = self._cross(x1)
         solved, gap = _broadcast_solve(self.factor, cross), self._trend_gap(x1, cross)
         solved_gap = _broadcast_solve(self._trend.information, gap)
@@ -166,7 +166,7 @@ class Kriging:
         return self.fit(Columns(eye, eye.new_zeros(size)))[1]
 
     def _cross(self, x: Tensor) -> Tensor:
-        return self.design.field.correlation.between(self.design.x, x)(self._rows)
+        return self.design.process.correlation.between(self.design.x, x)(self._rows)
 
     def _trend_gap(self, x: Tensor, cross: Tensor) -> Tensor:
         return self.design.trend_rows(x).mT - self._trend.solved_basis.mT @ cross

@@ -16,7 +16,7 @@ from ..priors.space import Parameter, Setting, Values
 from ..solvers.dense import Cholesky, DenseSolver, add_diagonal
 from .discrepancy import GaSP
 
-__all__ = ["Field", "stack"]
+__all__ = ["Process", "stack"]
 
 
 def stack(values: Values, names: Sequence[str]) -> Tensor:
@@ -27,31 +27,31 @@ def stack(values: Values, names: Sequence[str]) -> Tensor:
     return torch.stack([values[name] for name in names], 1)
 
 
-class Field:
+class Process:
     """A process of unit variance at the distinct inputs x (n, p) of `rows` measurements.
 
     Its parameters' names start with `prefix`, and a kernel may also read those named in `theta`.
-    Its variance and nugget belong to its owner, which
+    Its variance and nugget belong to the variable, which
     puts them among the values.
     """
 
     def __init__(
         self,
-        process: GaSP,
+        settings: GaSP,
         x: Tensor,
         rows: int,
         prefix: str = "",
         default_rule: str = "auto",
         theta: Sequence[str] = (),
     ) -> None:
-        self.process, self.x, self._rows = process, x, rows
-        self.correlation = process._correlation(x)
+        self.settings, self.x, self._rows = settings, x, rows
+        self.correlation = settings._correlation(x)
         self.dense = DenseSolver(self.correlation, x)
         self.nugget_name, self._lambda_name = f"{prefix}nugget", f"{prefix}lambda_z"
         self._independent = (
-            process.prior if isinstance(process.prior, IndependentPrior) else IndependentPrior()
+            settings.prior if isinstance(settings.prior, IndependentPrior) else IndependentPrior()
         )
-        self.nugget_setting: Setting = process.nugget or self._independent.nugget
+        self.nugget_setting: Setting = settings.nugget or self._independent.nugget
         self._kernel = self._kernel_parameters(prefix, theta)
         pairs = zip(self._kernel, self.correlation.parameters, strict=True)
         self.parameters = [parameter for parameter, entry in pairs if entry.theta_index is None]
@@ -60,7 +60,7 @@ class Field:
         self._names = [parameter.name for parameter in self._kernel]
         self._spans = x.new_tensor([entry.span or 0.0 for entry in self.correlation.parameters])
 
-        self._rule = getattr(process, "lambda_z", 0.0)
+        self._rule = getattr(settings, "lambda_z", 0.0)
         self._rule = default_rule if self._rule is None else self._rule
         self.scaled = self._rule != 0.0
         if isinstance(self._rule, Distribution):
@@ -71,14 +71,14 @@ class Field:
                 "without a prior. Give lambda_z as a number, 'half_n' or 'sqrt_n'."
             )
         self.constraint = self.dense
-        points = getattr(process, "constraint_points", None)
+        points = getattr(settings, "constraint_points", None)
         if points is not None and self.scaled:
             self.constraint = DenseSolver(self.correlation, as_tensor(points, x.device))
 
     def _kernel_parameters(self, prefix: str, theta: Sequence[str]) -> list[Parameter]:
         entries = self.correlation.parameters
         size = sum(entry.span is not None for entry in entries)
-        fixed = iter(_for_each_range(self.process.inverse_range, size))
+        fixed = iter(_for_each_range(self.settings.inverse_range, size))
         priors = iter(_for_each_range(self._independent.inverse_range, size))
         spans = self.x.amax(0) - self.x.amin(0)
         if not spans.any():
@@ -125,8 +125,8 @@ class Field:
             return None
         has_nugget = nugget is not None and not isinstance(nugget.setting, Distribution)
         prior = (
-            self.process.prior
-            if isinstance(self.process.prior, JointPrior)
+            self.settings.prior
+            if isinstance(self.settings.prior, JointPrior)
             else JointlyRobustPrior()
         )
         geometry = Geometry(
@@ -143,7 +143,7 @@ class Field:
         """The kernel's parameters (B, p)."""
         return stack(values, self._names)
 
-    def strength(self, values: Values) -> Tensor | None:
+    def penalty(self, values: Values) -> Tensor | None:
         """c = λ_z over the number of constraint points, (B,). None for GaSP."""
         if not self.scaled:
             return None
@@ -160,22 +160,22 @@ class Field:
         return lambda_z / len(self.constraint.x)
 
     def matrix(self, values: Values) -> Tensor:
-        """K or K_z at the field's own inputs, (B, n, n)."""
-        strength = self.strength(values)
-        if strength is None:
+        """K or K_z at the process's own inputs, (B, n, n)."""
+        penalty = self.penalty(values)
+        if penalty is None:
             return self.dense.matrix(self.rows(values))
-        if self.constraint is not self.dense or strength.min() < 1e-3:
+        if self.constraint is not self.dense or penalty.min() < 1e-3:
             return self.between(values, self.x, self.x)
         # R_z = (I − (R + I/c)⁻¹/c)/c needs no matrix product, but cancels when c is small.
-        slack = strength.reciprocal()[:, None]
+        slack = penalty.reciprocal()[:, None]
         return add_diagonal(-slack[..., None].square() * self.constrained(values).inverse(), slack)
 
     def constrained(self, values: Values) -> Cholesky:
         """R + I/c at the constraint points."""
-        strength = self.strength(values)
-        assert strength is not None
+        penalty = self.penalty(values)
+        assert penalty is not None
         return Cholesky(
-            add_diagonal(self.constraint.matrix(self.rows(values)), 1 / strength[:, None])
+            add_diagonal(self.constraint.matrix(self.rows(values)), 1 / penalty[:, None])
         )
 
     def between(self, values: Values, x1: Tensor, x2: Tensor | None) -> Tensor:
@@ -192,7 +192,7 @@ class Field:
         return plain - solved.mT @ kernel.between(self.constraint.x, x2)(rows)
 
     def combine(self, values: Values, weights: Tensor, x: Tensor) -> Tensor:
-        """Σ_i weights_i·K_z(x_i, x) over the field's own inputs, (B, m), without forming K_z."""
+        """Σ_i weights_i·K_z(x_i, x) over the process's own inputs, (B, m), without forming K_z."""
         rows = self.rows(values)
         if not self.scaled:
             return self.dense.combine(rows, weights, x)
