@@ -23,11 +23,11 @@ from ..arrays import (
 from ..errors import InputError, check_choice, warn
 from ..io.atomic import PathLike
 from ..io.netcdf import Archive
+from ..model.description import CODE, describe_process, restore_process
 from ..model.discrepancy import GaSP
 from ..model.trend import Trend
 from ..priors.jointly_robust import JointlyRobustPrior
 from ..priors.reference import ReferencePrior
-from ..results.record import CODE, describe_process, restore_process
 from ..simulators.base import Simulator
 from .kriging import Columns, Design
 from .prediction import EmulatorPrediction, LeaveOneOut

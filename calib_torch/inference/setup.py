@@ -16,10 +16,10 @@ from ..errors import InputError
 from ..io.atomic import PathLike
 from ..io.journal import Journal
 from ..model.calibration import Calibration
+from ..model.description import describe
 from ..priors.space import Values
 from ..progress import progress_bar
 from ..randomness import Random
-from ..results.record import describe
 from .effort import Effort
 from .target import Target
 

@@ -1,4 +1,4 @@
-"""A model as plain data for a saved file, and the way back."""
+"""The model behind a result, which a saved file holds without its code."""
 
 from collections.abc import Mapping
 from functools import cached_property
@@ -6,100 +6,17 @@ from typing import Any
 
 import numpy as np
 import torch
-from gpytorch.kernels import Kernel
-from torch.distributions import Distribution, LogNormal
 
 from ..arrays import as_tensor, to_numpy
 from ..errors import InputError, SimulatorError, check_choice
 from ..io.netcdf import Groups
-from ..kernels.correlation import ProductCorrelation
-from ..model.discrepancy import GaSP, SGaSP
+from ..model.description import CODE, SOURCE_ARRAYS, describe, restore_process, suffix_of
+from ..model.discrepancy import GaSP
 from ..model.likelihood import Likelihood
-from ..model.process import Process
 from ..model.source import Source
 from ..priors.space import Values
 
-__all__ = ["CODE", "ModelRecord", "describe", "describe_process", "restore_process"]
-
-# Stands in a description for something that only the user's code can supply.
-CODE = "<user code>"
-_SOURCE_ARRAYS = ("x", "weights", "noise_sd", "noise_correlation")
-
-
-def describe_process(process: Process | None) -> dict[str, Any] | None:
-    """What predictions need of a GaSP or S-GaSP. Priors are kept in words alone."""
-    if process is None:
-        return None
-    given = process.settings
-    kernel, alpha = given.kernel, given.alpha
-    if isinstance(kernel, Kernel):
-        built_in = isinstance(process.correlation, ProductCorrelation)
-        kernel, alpha = (kernel.family, kernel.alpha) if built_in else (CODE, alpha)
-
-    def plain(value: Any) -> Any:
-        if isinstance(value, list | tuple):
-            return [plain(entry) for entry in value]
-        return (
-            {"prior": repr(value)}
-            if isinstance(value, Distribution)
-            else value.tolist()
-            if hasattr(value, "tolist")
-            else value
-        )
-
-    settings = {name: plain(value) for name, value in vars(given).items()}
-    return settings | {"kernel": plain(kernel), "alpha": plain(alpha), "prior": repr(given.prior)}
-
-
-def restore_process(
-    description: dict[str, Any] | None, kernel: Any, device: torch.device
-) -> GaSP | None:
-    """A process that predicts as the described one did, given the user's `kernel` if it had one."""
-    if description is None:
-        return None
-    one = as_tensor(1.0, device)
-
-    def setting(value: Any) -> Any:
-        if isinstance(value, list):
-            return [setting(entry) for entry in value]
-        # Any prior will do, as it only marks the value as one that the draws hold.
-        return LogNormal(one, one) if isinstance(value, dict) else value
-
-    settings = {name: setting(value) for name, value in description.items() if name != "prior"}
-    settings["kernel"] = kernel if settings["kernel"] == CODE else settings["kernel"]
-    return (SGaSP if "lambda_z" in settings else GaSP)(**settings)
-
-
-def describe(likelihood: Likelihood) -> tuple[dict[str, Any], Groups]:
-    """A model's settings for JSON, and its data."""
-    observed, constant, sources = {}, {}, []
-    for index, variable in enumerate(likelihood.variables):
-        source, suffix = variable.source, _suffix(index, len(likelihood.variables))
-        observed[f"y{suffix}"] = source.y
-        arrays = {name + suffix: getattr(source, name) for name in _SOURCE_ARRAYS}
-        constant.update({name: array for name, array in arrays.items() if array is not None})
-        sources.append(
-            {
-                "name": variable.name,
-                "inputs": source.input_names,
-                "output": source.output_name,
-                "parameters": source.parameters,
-                "trend": CODE if callable(source.trend) else source.trend,
-                "noise_prior": source.noise_prior,
-                "bias": describe_process(variable.process) if source.bias else None,
-            }
-        )
-    part = likelihood.shared or likelihood.variables[0]
-    description = {
-        "theta": likelihood.theta_names,
-        "sources": sources,
-        "discrepancy": describe_process(part.process) if likelihood.discrepancy else None,
-        "trend": CODE if callable(likelihood.trend) else likelihood.trend,
-        "tolerance": None
-        if likelihood.tolerance is None
-        else np.asarray(likelihood.tolerance).tolist(),
-    }
-    return description, {"observed_data": observed, "constant_data": constant}
+__all__ = ["ModelRecord"]
 
 
 class ModelRecord:
@@ -167,8 +84,8 @@ class ModelRecord:
         try:
             sources = []
             for index, entry in enumerate(entries):
-                name, suffix = entry["name"], _suffix(index, len(entries))
-                arrays: Any = {k: groups["constant_data"].get(k + suffix) for k in _SOURCE_ARRAYS}
+                name, suffix = entry["name"], suffix_of(index, len(entries))
+                arrays: Any = {k: groups["constant_data"].get(k + suffix) for k in SOURCE_ARRAYS}
                 source = Source(
                     y=groups["observed_data"][f"y{suffix}"],
                     simulator=supplied("simulator", name),
@@ -226,7 +143,3 @@ class ModelRecord:
 
 class _Missing(Exception):
     """A kind of code that the user has not given."""
-
-
-def _suffix(index: int, sources: int) -> str:
-    return f"_{index + 1}" if sources > 1 else ""
