@@ -59,9 +59,7 @@ def least_squares(model: Calibration, **options: Any) -> Estimate:
     sources = [copy.copy(source) for source in model.sources]
     for source in sources:
         source.bias = None
-    plain = Calibration(
-        sources, model.theta, None, trend=model._likelihood.trend, device=model.device
-    )
+    plain = Calibration(sources, model.theta, None, trend=model.trend, device=model.device)
     return optimize(plain, "mle", **options)
 
 

@@ -61,7 +61,7 @@ def five_sources():
 def at_values(model, values):
     """A fit that predicts at these values of the parameters."""
     chosen = {name: float(values[name]) for name in model.parameter_names}
-    return ct.Estimate(ModelRecord(model._likelihood), chosen, {})
+    return ct.Estimate(ModelRecord(model.density.likelihood), chosen, {})
 
 
 def effective_size(posterior, name):

@@ -72,7 +72,8 @@ def test_its_stopped_design_keeps_every_run(folders, monkeypatch):
 
 def test_its_samplers_checkpoint_is_accepted(tmp_path):
     path = shutil.copy(FIXTURES / "sampler_checkpoint_v1.bin", tmp_path)
-    posterior = ct.sample(bayarri(None), 50, population=32, chains=4, checkpoint=path)
+    with pytest.warns(ct.CalibrationWarning, match="older.*starts again"):
+        posterior = ct.sample(bayarri(None), 50, population=32, chains=4, checkpoint=path)
     assert_quantiles(posterior, "rate", POSTERIORS["bayarri_none"]["theta"])
 
 

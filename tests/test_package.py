@@ -1,4 +1,5 @@
 import ast
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -67,3 +68,35 @@ except SystemExit:
         and "problem.simulator=model.py:decay" in text
         and "lambda_z" in text
     )
+
+
+def modules():
+    """Each module's path within the package, and its syntax tree."""
+    for path in PACKAGE.rglob("*.py"):
+        yield path.relative_to(PACKAGE), ast.parse(path.read_text(encoding="utf-8"))
+
+
+def test_only_the_model_touches_its_private_members():
+    def defined(tree):
+        names = {node.name for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)}
+        attributes = (node for node in ast.walk(tree) if isinstance(node, ast.Attribute))
+        return names | {node.attr for node in attributes if isinstance(node.ctx, ast.Store)}
+
+    names = set().union(*(defined(tree) for path, tree in modules() if path.parts[0] == "model"))
+    private = {name for name in names if re.match("_[^_]", name)}
+    assert "_space" in private
+    for path, tree in modules():
+        used = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
+        assert path.parts[0] == "model" or not (used - defined(tree)) & private, path
+
+
+def test_inference_sees_a_model_only_as_its_density():
+    for path, tree in modules():
+        for node in ast.walk(tree) if path.parts[0] == "inference" else ():
+            if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("model"):
+                assert node.module in ("model.calibration", "model.density"), path
+            if isinstance(node, ast.Attribute) and ast.unparse(node.value) == "model":
+                assert node.attr in ("to", "density"), f"{path}, line {node.lineno}"
+            # The likelihood is passed on to the result, unopened.
+            if isinstance(node, ast.Attribute):
+                assert not ast.unparse(node.value).endswith("likelihood"), path

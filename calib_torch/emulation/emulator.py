@@ -1,7 +1,7 @@
 """A fitted emulator."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -279,9 +279,8 @@ def restore_emulator(archive: Archive, code: Mapping[str, Any], device: Device) 
     )
     assert process is not None
     if prior != "IndependentPrior":
-        process._set(
-            "prior", JointlyRobustPrior(**prior) if isinstance(prior, dict) else ReferencePrior()
-        )
+        known = JointlyRobustPrior(**prior) if isinstance(prior, dict) else ReferencePrior()
+        process = replace(process, prior=known)
     trend = code["trend"] if description["trend"] == CODE else description["trend"]
     recipe = Recipe(runs, process, description["nugget"], trend, groups.get("reduction", {}))
     parameters = {name: groups["parameters"][name] for name in description["parameters"]}

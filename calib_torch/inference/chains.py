@@ -33,7 +33,7 @@ class Sampler(MCMCKernel):
     `setup` does the whole warm-up the first time that it is called, and nothing adapts afterwards.
 
     `blocks` split the coordinates into sets that belong together. A sampler that looks for `modes`
-    scatters its starts over the first `searched` of them.
+    scatters its starts over those that are `searched`.
     """
 
     block = 1
@@ -46,7 +46,7 @@ class Sampler(MCMCKernel):
         effort: Effort,
         random: Random,
         blocks: Sequence[Sequence[int]] = (),
-        searched: int = 0,
+        searched: Sequence[Sequence[int]] = (),
     ) -> None:
         self.target, self.effort, self.random = target, effort, random
         self.blocks, self.searched = blocks, searched

@@ -7,16 +7,18 @@ from ..arrays import Device, count
 from ..errors import CalibrationWarning, ConvergenceWarning, check_choice, warn
 from ..io.atomic import PathLike
 from ..model.calibration import Calibration
-from ..model.checks import check_not_exact
 from ..randomness import Random
 from ..results.fits import Estimate
 from ..results.record import ModelRecord
 from .effort import effort_for
 from .findings import about_rejections
 from .modes import choose_starts, find_modes, maximise, polish
-from .setup import blocks_of, on_device, open_target, recover
+from .setup import density_of, named_values, open_target
 
 __all__ = ["optimize"]
+
+# Nelder–Mead is too slow to be of use with more parameters.
+_MOST_FOR_SIMPLEX = 10
 
 
 def optimize(
@@ -43,15 +45,15 @@ def optimize(
         progress: Whether long work shows a progress bar.
     """
     started = time.perf_counter()
-    model = on_device(model, device)
+    density = density_of(model, device)
     check_choice("method", method, ["mle", "map"])
-    likelihood, dimension = model._likelihood, model._space.dimension
-    effort = effort_for(likelihood.operations, dimension)
+    dimension = density.dimension
+    effort = effort_for(density.cost.operations, dimension)
     starts = min(8, effort.chains) if starts is None else count(starts, "starts")
-    random = Random(seed, model.device)
+    random = Random(seed, density.device)
     settings = {"method": method, "seed": int(seed), "starts": starts}
-    with open_target(model, method, effort, settings, checkpoint, progress) as target:
-        if likelihood.shared is None:
+    with open_target(density, method, effort, settings, checkpoint, progress) as target:
+        if not density.has_shared_discrepancy:
             points = choose_starts(
                 target,
                 random.stratified_normal(effort.search // 2, dimension),
@@ -60,8 +62,9 @@ def optimize(
             )
             optima = [maximise(target, point) for point in points]
         else:
-            blocks, searched = blocks_of(model)
-            scattered, fresh = (blocks[:searched], starts // 2) if starts >= 4 else ([], starts)
+            scattered, fresh = (
+                (density.multimodal_blocks, starts // 2) if starts >= 4 else ([], starts)
+            )
             modes = find_modes(target, scattered, random, fresh)
             optima = [maximise(target, target.position(mode.state), mode.root) for mode in modes]
         if not optima:
@@ -69,17 +72,12 @@ def optimize(
         best, at_rest = max(optima, key=lambda pair: float(pair[0][0]))
         if not best[0].isfinite():
             raise target.nowhere_finite()
-        if dimension <= 10 and not all(
-            variable.simulator.differentiable for variable in likelihood.variables
-        ):
+        if dimension <= _MOST_FOR_SIMPLEX and not density.smooth:
             best = polish(target, best)
-        found = model._values(target.position(best)[None])
-        for submodel in likelihood.submodels:
-            # L-BFGS stops short of a singularity, so this is less strict than the model's own
-            # check.
-            check_not_exact(submodel, found, submodel.simulate(found), share=1e-7)
+        density.check_optimum(target.position(best)[None])
         values = {
-            name: float(value) for name, value in recover(model, target, method, best[None]).items()
+            name: float(value)
+            for name, value in named_values(density, target, method, best[None]).items()
         }
 
     problems = (
@@ -91,9 +89,9 @@ def optimize(
     )
     notes = [
         *about_rejections(target),
-        *likelihood.cautions(found),
+        *density.cautions(density.values(target.position(best)[None])),
     ]
-    for name, (low, high) in model._theta_bounds().items():
+    for name, (low, high) in density.theta_bounds.items():
         if math.isfinite(high - low) and min(values[name] - low, high - values[name]) < 1e-5 * (
             high - low
         ):
@@ -113,4 +111,4 @@ def optimize(
     }
     for message in problems + notes:
         warn(message, ConvergenceWarning if message in problems else CalibrationWarning)
-    return Estimate(ModelRecord(likelihood), values, info)
+    return Estimate(ModelRecord(density.likelihood), values, info)

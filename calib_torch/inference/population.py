@@ -30,7 +30,7 @@ class PopulationSampler(Sampler):
     def warm_up(self) -> Tensor:
         self._warm_up = WarmUp(self.target, self.effort, self.random)
         if self.searched:
-            self.modes = find_modes(self.target, self.blocks[: self.searched], self.random)
+            self.modes = find_modes(self.target, self.searched, self.random)
             self._warm_up.run_from(laplace_mixture(self.target, self.modes))
         else:
             self._warm_up.run()

@@ -12,6 +12,7 @@ from ..errors import CalibrationWarning, ConvergenceWarning, check_choice, warn
 from ..io.atomic import PathLike
 from ..limits import require_memory
 from ..model.calibration import Calibration
+from ..model.density import Density
 from ..randomness import Random
 from ..results.fits import Posterior
 from ..results.record import ModelRecord
@@ -21,7 +22,7 @@ from .findings import about_convergence, about_rejections, about_theta
 from .hmc import HamiltonianSampler
 from .nuts import NutsSampler
 from .population import PopulationSampler
-from .setup import blocks_of, on_device, open_target, recover
+from .setup import density_of, named_values, open_target
 
 __all__ = ["sample"]
 
@@ -66,9 +67,9 @@ def sample(
         progress: Whether long work shows a progress bar.
     """
     started = time.perf_counter()
-    model = on_device(model, device)
+    density = density_of(model, device)
     check_choice("method", method, ["auto", *_SAMPLERS])
-    likelihood, dimension = model._likelihood, model._space.dimension
+    cost, dimension = density.cost, density.dimension
     options = {
         "target_ess": (target_ess, 1),
         "chains": (chains, 2),
@@ -80,29 +81,27 @@ def sample(
         for name, (value, least) in options.items()
         if value is not None
     }
-    attempts = plan(method, likelihood.operations, dimension, likelihood.batch, given)
+    attempts = plan(method, cost.operations, dimension, cost.covariance_batch, given)
     effort = attempts[0][1]
-    width = dimension + likelihood.statistics_size + 3 * len(likelihood.reported)
+    width = dimension + density.statistics_size + 3 * len(density.names)
     require_memory(
         100.0 * min(effort.target_ess, effort.max_evaluations) * width,
         f"target_ess={effort.target_ess:,}",
         "Lower it.",
     )
-    random = Random(seed, model.device)
+    random = Random(seed, density.device)
 
     settings = {"method": method, "seed": int(seed)}
-    with open_target(model, "posterior", effort, settings, checkpoint, progress) as target:
-        blocks, searched = blocks_of(model)
-        large = sum(submodel.operations for submodel in likelihood.submodels) > _MOST_FOR_TEMPERING
+    with open_target(density, "posterior", effort, settings, checkpoint, progress) as target:
+        large = cost.covariance_operations > _MOST_FOR_TEMPERING
         for method, effort in attempts:
             target.start_budget()
-            sampler = _SAMPLERS[method](
-                target, effort, random, blocks, searched * (large or method == "hmc")
-            )
+            searched = density.multimodal_blocks if large or method == "hmc" else []
+            sampler = _SAMPLERS[method](target, effort, random, density.blocks, searched)
             # A trial that is slow but on its way may take the population's ordinary budget.
             trial = method != attempts[-1][0]
-            reserve = effort_for(likelihood.operations, dimension).max_evaluations * trial
-            run = run_chains(sampler, partial(recover, model, target, random), reserve)
+            reserve = effort_for(cost.operations, dimension).max_evaluations * trial
+            run = run_chains(sampler, partial(named_values, density, target, random), reserve)
             problems = [
                 *sampler.problems,
                 *about_convergence(run.diagnostics, effort.target_ess, target.total),
@@ -111,11 +110,11 @@ def sample(
                 break
         prior = {
             name: to_numpy(value)[None]
-            for name, value in model._sample_prior(random, _PRIOR_DRAWS).items()
+            for name, value in density.sample_prior(random, _PRIOR_DRAWS).items()
         }
 
-    flat = {name: as_tensor(draws.ravel(), model.device) for name, draws in run.draws.items()}
-    notes = [*about_rejections(target), *likelihood.cautions(flat)]
+    flat = {name: as_tensor(draws.ravel(), density.device) for name, draws in run.draws.items()}
+    notes = [*about_rejections(target), *density.cautions(flat)]
     divergent = sampler.notes.get("divergences", 0)
     if divergent > 0.01 * run.log_density.size:
         notes.append(
@@ -123,7 +122,7 @@ def sample(
             "posterior may be missed. Compare with method='population'."
         )
     if not problems:
-        notes += about_theta(model._theta_bounds(), run.draws, prior, run.diagnostics["ess_bulk"])
+        notes += about_theta(density.theta_bounds, run.draws, prior, run.diagnostics["ess_bulk"])
     info = {
         "method": method,
         "seed": int(seed),
@@ -133,21 +132,21 @@ def sample(
         "rejections": target.rejections,
         "seconds": time.perf_counter() - started,
         "warnings": problems + notes,
-        "modes": _modes(model, sampler) if sampler.modes else [],
+        "modes": _modes(density, sampler) if sampler.modes else [],
         **sampler.notes,
     }
     for message in info["warnings"]:
         warn(message, ConvergenceWarning if message in problems else CalibrationWarning)
     return Posterior(
-        ModelRecord(likelihood), run.draws, info, prior, run.log_density, run.diagnostics
+        ModelRecord(density.likelihood), run.draws, info, prior, run.log_density, run.diagnostics
     )
 
 
-def _modes(model: Calibration, sampler: Sampler) -> list[dict[str, Any]]:
+def _modes(density: Density, sampler: Sampler) -> list[dict[str, Any]]:
     """Each mode's log density and Laplace mass relative to the heaviest, and its values."""
     main = sampler.modes[0]
     states = torch.stack([mode.state for mode in sampler.modes])
-    values = recover(model, sampler.target, "map", states)
+    values = named_values(density, sampler.target, "map", states)
     return [
         {
             "relative_mass": math.exp(mode.log_mass - main.log_mass),

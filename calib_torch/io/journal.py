@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, warn
 from .atomic import PathLike, write_atomically
 
 __all__ = ["Journal"]
@@ -25,20 +25,30 @@ class Journal:
 
     `read` gives the records in order, and `append` drops whatever has not been read. `fingerprint`
     maps each aspect of the job to a short digest, so that a refusal can say which one differs.
+
+    Work that a later release may do in other steps has a `revision`. A journal of the same "data"
+    from another revision cannot be followed, so it is emptied with a notice.
     """
 
-    def __init__(self, path: PathLike, fingerprint: dict[str, str]) -> None:
+    def __init__(
+        self, path: PathLike, fingerprint: dict[str, str], revision: int | None = None
+    ) -> None:
         self.path = Path(path).expanduser()
         fields = [_MAGIC, str(_VERSION), *(f"{key}={value}" for key, value in fingerprint.items())]
+        fields += [] if revision is None else [f"revision={revision}"]
+        heading = ";".join(fields) + "\n"
         if not self.path.exists():
-            write_atomically(self.path, ";".join(fields) + "\n")
+            write_atomically(self.path, heading)
         self._file = open(self.path, "r+b")  # noqa: SIM115
         try:
             self._lock()
-            self._check(
-                self._file.readline(4096).decode(errors="replace").strip().split(";"), fields
-            )
-        except InputError:
+            found = self._file.readline(4096).decode(errors="replace").strip().split(";")
+            if revision is not None and fields[-1] not in found:
+                self._check(found, [*fields[:2], f"data={fingerprint['data']}"])
+                self._restart(heading)
+            else:
+                self._check(found, fields)
+        except BaseException:
             self._file.close()
             raise
         self._size = self.path.stat().st_size
@@ -62,6 +72,17 @@ class Journal:
             ) from None
         except (ImportError, OSError):
             pass  # Windows, and some network file systems, have no such locks.
+
+    def _restart(self, heading: str) -> None:
+        warn(
+            f"The checkpoint {self.path} is from an older or newer calib_torch, whose steps this "
+            "one cannot follow. The run starts again."
+        )
+        # Emptied first, so that a crash never leaves the old records under the new heading.
+        self._file.truncate(self._file.tell())
+        self._file.seek(0)
+        self._file.write(heading.encode())
+        self._file.truncate()
 
     def _check(self, found: list[str], wanted: list[str]) -> None:
         if found[0] != _MAGIC or len(found) < 2:

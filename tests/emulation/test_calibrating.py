@@ -86,7 +86,7 @@ def test_joint_fit_has_the_density_of_runs_and_data_together():
             "emulator.inverse_range_2": beta[1],
             "emulator.variance": variance,
         }
-        prior = joint._likelihood.log_prior(
+        prior = joint.density.likelihood.log_prior(
             {name: torch.tensor([value], dtype=torch.float64) for name, value in values.items()}
         )
         return (joint.log_likelihood(values) + prior).item()

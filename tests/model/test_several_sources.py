@@ -269,7 +269,10 @@ def test_sources_of_different_dimensions_need_no_shared_term():
 def test_every_scale_has_a_prior_that_vanishes_towards_zero():
     """In logs, the posterior must fall as a variance shrinks, though the likelihood levels off."""
     case = Case(1, "aligned")
-    likelihood, tiny = case.model._likelihood, torch.tensor([1e-12, 1e-16], dtype=torch.float64)
+    likelihood, tiny = (
+        case.model.density.likelihood,
+        torch.tensor([1e-12, 1e-16], dtype=torch.float64),
+    )
     for name in ("discrepancy_variance", *(f"s{i}.noise_variance" for i in range(3))):
         values = {key: torch.full_like(tiny, case.values[key]) for key in case.free} | {name: tiny}
         prior = likelihood.log_prior(likelihood.derive(values)) + tiny.log()

@@ -73,7 +73,7 @@ def test_reference_prior_with_replicates_is_the_fisher_information_of_all_rows()
         k: torch.tensor([v], dtype=torch.float64)
         for k, v in {"rate": 1, "inverse_range": beta, "nugget": nugget}.items()
     }
-    assert bayarri(ct.GaSP(prior="reference"))._likelihood.log_prior(
+    assert bayarri(ct.GaSP(prior="reference")).density.likelihood.log_prior(
         values
     ).item() == pytest.approx(expected, abs=1e-6)
 
