@@ -100,3 +100,8 @@ def test_inference_sees_a_model_only_as_its_density():
             # The likelihood is passed on to the result, unopened.
             if isinstance(node, ast.Attribute):
                 assert not ast.unparse(node.value).endswith("likelihood"), path
+
+
+def test_loading_the_library_prints_no_warning():
+    code = "import warnings; warnings.simplefilter('error'); from calib_torch import Calibration"
+    assert python(code) == ""

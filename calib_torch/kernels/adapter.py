@@ -16,7 +16,7 @@ from ..arrays import allocating_on
 from ..errors import InputError
 from .correlation import Correlation, KernelParameter, numbered
 
-__all__ = ["KernelCorrelation"]
+__all__ = ["Kernel", "KernelCorrelation"]
 
 _DEFAULT_LOG_SD = 1.5
 

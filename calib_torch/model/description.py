@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 import torch
-from gpytorch.kernels import Kernel
 from torch.distributions import Distribution, LogNormal
 
 from ..arrays import as_tensor
 from ..io.netcdf import Groups
+from ..kernels.adapter import Kernel
 from ..kernels.correlation import ProductCorrelation
 from .discrepancy import GaSP, SGaSP
 from .likelihood import Likelihood

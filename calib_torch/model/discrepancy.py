@@ -4,13 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from gpytorch.kernels import Kernel
 from torch import Tensor
 from torch.distributions import Distribution
 
 from ..arrays import as_array, as_inputs, number
 from ..errors import InputError, check_choice
-from ..kernels.adapter import KernelCorrelation
+from ..kernels.adapter import Kernel, KernelCorrelation
 from ..kernels.correlation import Correlation, ProductCorrelation
 from ..kernels.families import families_for
 from ..kernels.scaled import ScaledKernel
