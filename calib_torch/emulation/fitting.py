@@ -10,7 +10,7 @@ from torch import Tensor
 from ..arrays import CHUNK, as_tensor, identity
 from ..errors import InputError
 from ..inference.chains import run_chains
-from ..inference.effort import effort_for
+from ..inference.effort import CHEAP, effort_for
 from ..inference.findings import about_convergence
 from ..inference.modes import maximise
 from ..inference.population import PopulationSampler
@@ -168,7 +168,7 @@ def _pool(kriging: Kriging, columns: Columns) -> Columns:
 
 def _sample(design: Design, columns: Columns, random: Random, bar: Any) -> tuple[Values, list[str]]:
     operations = design.process.dense.operations + 2 * len(design.x) * columns.y.numel()
-    effort = replace(effort_for(max(operations, 1e7), design.space.dimension), target_ess=400)
+    effort = replace(effort_for(max(operations, CHEAP), design.space.dimension), target_ess=400)
     target = _target(design, columns, "mcmc", bar)
     sampler = PopulationSampler(target, effort, random)
 

@@ -3,37 +3,67 @@ seed gives one result."""
 
 from dataclasses import dataclass, replace
 
-__all__ = ["Effort", "effort_for", "plan"]
+__all__ = ["CHEAP", "Effort", "effort_for", "plan"]
 
-_CHEAP = 1e7
+# Operations for each point. Below the first, the diagnostics cost more than the model does. The
+# others are about 150 and 500 scattered inputs.
+_TINY, CHEAP, _EXPENSIVE = 1e5, 1e7, 2e8
 # Beyond this many sampled parameters, a fitted mixture can miss the neck of a funnel. It is still
 # far the quickest on most cheap models, so up to the second number it gets a limited trial.
 _MOST_FOR_POPULATION, _MOST_FOR_TRIAL = 8, 14
 _TRIAL_EVALUATIONS = 250_000
+# A draw of a gradient method costs far more than one of the population, so it is asked for fewer.
+_GRADIENT_ESS, _GRADIENT_EVALUATIONS = 400, 200_000
+# A default budget always allows so many evaluations for each effective draw, and each particle.
+_LEAST_PER_DRAW, _LEAST_PER_PARTICLE = 50, 100
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Effort:
+    """The sizes of a run."""
+
     search: int  # draws from the prior with which the warm-up starts
     population: int  # particles in the warm-up
     chains: int
     batch: int  # the most points in one call of the model, and so between checkpoints
-    training: int  # rounds in which HMC learns the gradient
-    # The accepted proposals between kept draws. Diagnostics cost more than a tiny model does.
-    thinning: float
     target_ess: int
     max_evaluations: int
+    training: int = 24  # rounds in which HMC learns the gradient
+    thinning: float = 0.25  # accepted proposals between kept draws
 
 
 def effort_for(operations: float, dimension: int) -> Effort:
     """For a model that costs about so many floating-point `operations` at each point."""
-    more = max(1, round(dimension / 4))
-    if operations < _CHEAP:
-        thinning = 0.9 if operations < 1e5 else 0.25
-        return Effort(4096, 768 * more, 16, 4096, 24, thinning, 2000, 2_000_000)
-    if operations < 2e8:
-        return Effort(2048, 384 * more, 8, 512, 24, 0.25, 1000, 300_000)
-    return Effort(768, 192 * more, 4, 32, 10, 0.25, 400, 50_000)
+    # A proposal's covariance needs more particles in more dimensions.
+    multiple = max(1, round(dimension / 4))
+    if operations < CHEAP:
+        effort = Effort(
+            search=4096,
+            population=768 * multiple,
+            chains=16,
+            batch=4096,
+            target_ess=2000,
+            max_evaluations=2_000_000,
+        )
+        return replace(effort, thinning=0.9) if operations < _TINY else effort
+    if operations < _EXPENSIVE:
+        return Effort(
+            search=2048,
+            population=384 * multiple,
+            chains=8,
+            batch=512,
+            target_ess=1000,
+            max_evaluations=300_000,
+        )
+    return Effort(
+        search=768,
+        population=192 * multiple,
+        chains=4,
+        batch=32,
+        target_ess=400,
+        max_evaluations=50_000,
+        training=10,
+    )
 
 
 def plan(
@@ -43,32 +73,36 @@ def plan(
 
     `batch` is how many points the model's linear algebra takes at once.
     """
-    methods = [method]
-    if method == "auto":
-        trial = (
-            dimension <= _MOST_FOR_TRIAL and operations < _CHEAP and "max_evaluations" not in given
-        )
-        methods = (
-            ["population"]
-            if dimension <= _MOST_FOR_POPULATION
-            else ["population"] * trial + ["hmc"]
-        )
+    has_budget = "max_evaluations" in given
+    if method != "auto":
+        methods = [method]
+    elif dimension <= _MOST_FOR_POPULATION:
+        methods = ["population"]
+    elif dimension <= _MOST_FOR_TRIAL and operations < CHEAP and not has_budget:
+        methods = ["population", "hmc"]
+    else:
+        methods = ["hmc"]
     attempts = []
     for name in methods:
         effort = effort_for(operations, dimension)
-        if name != "population":
-            chains, budget = (
-                8 if name == "hmc" and batch >= 8 else 4,
-                min(effort.max_evaluations, 200_000),
+        if name in ("hmc", "nuts"):
+            effort = replace(
+                effort,
+                chains=8 if name == "hmc" and batch >= 8 else 4,
+                target_ess=_GRADIENT_ESS,
+                max_evaluations=min(effort.max_evaluations, _GRADIENT_EVALUATIONS),
             )
-            effort = replace(effort, chains=chains, target_ess=400, max_evaluations=budget)
         elif len(methods) > 1:
             effort = replace(effort, max_evaluations=_TRIAL_EVALUATIONS)
         effort = replace(effort, **given)
         if "population" in given:
             effort = replace(effort, search=4 * effort.population)
-        if "max_evaluations" not in given:
-            least = max(50 * effort.target_ess, 100 * effort.population)
-            effort = replace(effort, max_evaluations=max(effort.max_evaluations, least))
+        if not has_budget:
+            budget = max(
+                effort.max_evaluations,
+                _LEAST_PER_DRAW * effort.target_ess,
+                _LEAST_PER_PARTICLE * effort.population,
+            )
+            effort = replace(effort, max_evaluations=budget)
         attempts.append((name, effort))
     return attempts

@@ -99,8 +99,9 @@ def sample(
             searched = density.multimodal_blocks if large or method == "hmc" else []
             sampler = _SAMPLERS[method](target, effort, random, density.blocks, searched)
             # A trial that is slow but on its way may take the population's ordinary budget.
-            trial = method != attempts[-1][0]
-            reserve = effort_for(cost.operations, dimension).max_evaluations * trial
+            reserve = 0
+            if method != attempts[-1][0]:
+                reserve = effort_for(cost.operations, dimension).max_evaluations
             run = run_chains(sampler, partial(named_values, density, target, random), reserve)
             problems = [
                 *sampler.problems,
