@@ -2,11 +2,12 @@
 
 import math
 import numbers
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -14,6 +15,7 @@ from .errors import InputError
 
 __all__ = [
     "CHUNK",
+    "ArrayLike",
     "Device",
     "allocating_on",
     "as_array",
@@ -32,6 +34,8 @@ __all__ = [
 ]
 
 Device = str | torch.device
+# Numbers as a user may give them: one, nested lists, or a NumPy, torch or pandas array.
+ArrayLike: TypeAlias = float | Sequence[Any] | np.ndarray | Tensor | pd.Series | pd.DataFrame
 
 # Batched work is cut into arrays of about this many numbers, which stay in the processor's cache.
 CHUNK = 2**18
@@ -55,7 +59,7 @@ def resolve_device(device: Device) -> torch.device:
     return resolved
 
 
-def allocating_on(device: torch.device) -> AbstractContextManager[Any]:
+def allocating_on(device: torch.device) -> AbstractContextManager[object]:
     """A context in which tensors that other people's code makes land on `device`.
 
     Torch's own context slows every operation, so it is entered only where it changes something.
@@ -63,7 +67,7 @@ def allocating_on(device: torch.device) -> AbstractContextManager[Any]:
     return nullcontext() if torch.empty(0).device == device else device
 
 
-def as_array(value: Any, name: str) -> np.ndarray:
+def as_array(value: ArrayLike, name: str) -> np.ndarray:
     """A float64 copy of a NumPy, torch, pandas or list value; missing entries become NaN."""
     if isinstance(value, Tensor):
         value = value.detach().cpu()
@@ -77,8 +81,6 @@ def as_array(value: Any, name: str) -> np.ndarray:
         if np.ma.isMaskedArray(value):
             return np.ma.filled(value.astype(np.float64), np.nan)
         if raw.dtype == object:
-            import pandas as pd
-
             raw = np.where(pd.isna(raw), np.nan, raw)
         return np.array(raw, dtype=np.float64, order="C")
     except (TypeError, ValueError) as error:
@@ -100,7 +102,7 @@ def check_finite(array: np.ndarray, name: str, allow_missing: bool = False) -> N
 
 
 def as_inputs(
-    value: Any, name: str, columns: Sequence[str] | None = None, allow_missing: bool = False
+    value: ArrayLike, name: str, columns: Sequence[str] | None = None, allow_missing: bool = False
 ) -> np.ndarray:
     """Inputs as an (n, p) array, where a one-dimensional value is one input.
 
@@ -109,7 +111,7 @@ def as_inputs(
     """
     given = column_names(value)
     if columns is not None and given is not None:
-        if set(columns) <= set(given) and hasattr(value, "iloc") and value.ndim == 2:
+        if set(columns) <= set(given) and isinstance(value, pd.DataFrame):
             value = value.iloc[:, [given.index(column) for column in columns]]
         elif len(columns) > 1 and set(columns) & set(given):
             raise InputError(f"{name} has columns {given}, but needs {list(columns)}.")
@@ -127,36 +129,38 @@ def as_inputs(
     return array
 
 
-def column_names(value: Any) -> list[str] | None:
+def column_names(value: object) -> list[str] | None:
     """The column names of a pandas table or series, if it has any in words."""
-    names: list[Any] = (
-        list(value.columns) if hasattr(value, "columns") else [getattr(value, "name", None)]
-    )
+    names = list(value.columns) if hasattr(value, "columns") else [getattr(value, "name", None)]
     named = all(isinstance(name, str) for name in names) and len(set(names)) == len(names)
-    return names if named else None
+    return list(map(str, names)) if named else None
 
 
-def number(value: Any, name: str, above: float = -math.inf, or_equal: bool = False) -> float:
+def number(value: object, name: str, above: float = -math.inf, or_equal: bool = False) -> float:
     """A finite number that is greater than `above`."""
     if isinstance(value, Tensor | np.ndarray) and value.ndim == 0:
         value = value.item()
-    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (real and math.isfinite(value) and (value > above or (or_equal and value == above))):
-        bound = "" if above == -math.inf else f" {'≥' if or_equal else '>'} {above:g}"
-        raise InputError(f"{name}={value!r} must be a finite number{bound}.")
-    return float(value)
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        found = float(value)
+        if math.isfinite(found) and (found > above or (or_equal and found == above)):
+            return found
+    bound = "" if above == -math.inf else f" {'≥' if or_equal else '>'} {above:g}"
+    raise InputError(f"{name}={value!r} must be a finite number{bound}.")
 
 
-def count(value: Any, name: str, least: int = 1) -> int:
+def count(value: object, name: str, least: int = 1) -> int:
     """A whole number that is at least `least`."""
-    if number(value, name, least, or_equal=True) != math.floor(float(value)):
+    found = number(value, name, least, or_equal=True)
+    if found != math.floor(found):
         raise InputError(f"{name}={value!r} must be a whole number.")
-    return int(value)
+    return int(value if isinstance(value, numbers.Integral) else found)
 
 
-def as_range(value: Any, name: str) -> tuple[float, float]:
+def as_range(value: object, name: str) -> tuple[float, float]:
     """A finite (low, high) pair with low < high."""
-    if isinstance(value, str | Mapping) or not hasattr(value, "__len__") or len(value) != 2:
+    if isinstance(value, Tensor | np.ndarray):
+        value = value.tolist()
+    if isinstance(value, str | Mapping) or not isinstance(value, Collection) or len(value) != 2:
         raise InputError(f"{name}={value!r} must be a (low, high) pair.")
     low, high = (number(edge, f"An end of {name}") for edge in value)
     if low >= high:
@@ -166,7 +170,7 @@ def as_range(value: Any, name: str) -> tuple[float, float]:
     return low, high
 
 
-def as_tensor(value: Any, device: Device) -> Tensor:
+def as_tensor(value: ArrayLike, device: Device) -> Tensor:
     """A float64 tensor on `device`."""
     return torch.as_tensor(value, dtype=torch.float64, device=device)
 

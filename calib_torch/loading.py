@@ -1,25 +1,29 @@
 """`load`: any saved result."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from .arrays import Device
-from .emulation.emulator import restore_emulator
+from .emulation.emulator import Emulator, restore_emulator
 from .errors import InputError
 from .io.atomic import PathLike
 from .io.netcdf import Archive
-from .results.fits import restore_fit
+from .kernels.adapter import Kernel
+from .model.trend import Trend
+from .results.fits import Estimate, Posterior, restore_fit
+from .simulators.base import SimulatorLike
 
 __all__ = ["load", "restore"]
 
 
 def load(
     path: PathLike,
-    simulator: Any = None,
+    simulator: SimulatorLike | Mapping[str, SimulatorLike] | None = None,
     *,
-    trend: Any = None,
-    kernel: Any = None,
+    trend: Trend | Mapping[str, Trend] = None,
+    kernel: Kernel | Mapping[str, Kernel] | None = None,
     device: Device = "cpu",
-) -> Any:
+) -> Posterior | Estimate | Emulator:
     """Open a saved posterior, estimate or emulator. Loading runs no code from the file.
 
     Draws and summaries need nothing more. To predict, pass the code that the model used: its
@@ -32,12 +36,14 @@ def load(
     )
 
 
-def restore(archive: Archive, code: dict[str, Any], device: Device) -> Any:
+def restore(
+    archive: Archive, code: dict[str, Any], device: Device
+) -> Posterior | Estimate | Emulator:
     """What an archive holds, given the user's `code` by kind."""
     try:
-        return (restore_emulator if archive.kind == "emulator" else restore_fit)(
-            archive, code, device
-        )
+        if archive.kind == "emulator":
+            return restore_emulator(archive, code, device)
+        return restore_fit(archive, code, device)
     except KeyError as error:
         raise InputError(
             f"The saved result is damaged: it has no {error}. Copy it again from where it was "

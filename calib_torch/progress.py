@@ -1,13 +1,11 @@
 """The progress bar of long work."""
 
-from typing import Any
-
 from tqdm import tqdm
 
 __all__ = ["progress_bar"]
 
 
-def progress_bar(description: str, show: bool, total: int | None = None, unit: str = "it") -> Any:
+def progress_bar(description: str, show: bool, total: int | None = None, unit: str = "it") -> tqdm:
     """A bar on standard error that appears once the work has taken two seconds."""
     return tqdm(
         desc=description,

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import qmc
 
-from .arrays import as_inputs
+from .arrays import ArrayLike, as_inputs
 from .emulation.emulate import emulate
 from .emulation.emulator import Emulator
 from .errors import InputError
@@ -36,7 +36,7 @@ class TwoStepFit:
         """θ by name."""
         return {name: self.estimate.values[name] for name in self.estimate.theta_names}
 
-    def predict(self, x: Any, level: float = 0.95) -> pd.DataFrame:
+    def predict(self, x: ArrayLike, level: float = 0.95) -> pd.DataFrame:
         """The calibrated simulator and trend, reality, and the band of a new observation."""
         fitted = self.estimate.predict(x)
         process, simulator = self.emulator.predict(fitted.x), fitted.simulator_plus_trend.mean
@@ -77,7 +77,7 @@ def least_squares_then_gasp(model: Calibration, seed: int = 0, progress: bool = 
 
 
 def l2_calibration(
-    model: Calibration, points: Any = None, seed: int = 0, progress: bool = True
+    model: Calibration, points: ArrayLike | None = None, seed: int = 0, progress: bool = True
 ) -> TwoStepFit:
     """A GaSP for reality, and then the θ nearest to it in L2 (Tuo and Wu 2015).
 

@@ -135,6 +135,7 @@ def predict(config: Config, folder: Folder) -> tuple[dict[str, Any], str]:
     code["kernel"] |= {name: bias and bias.kernel for name, (_, _, bias) in own.items()}
     try:
         fit = restore(archive, code, config.device)
+        assert isinstance(fit, Fit)
         study = Study(fit._record.likelihood.sources, images)
     except InputError as error:
         raise InputError(

@@ -1,14 +1,17 @@
 """`emulate`: a Gaussian-process emulator from a table of runs."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 
-from ..arrays import Device, as_tensor, count, number, resolve_device, to_numpy
+from ..arrays import ArrayLike, Device, as_tensor, count, number, resolve_device, to_numpy
 from ..errors import ConvergenceWarning, InputError, check_choice, warn
+from ..kernels.adapter import Kernel
 from ..model.discrepancy import GaSP
 from ..model.trend import Trend, check_trend
+from ..priors.base import IndependentPrior, JointPrior
+from ..priors.space import Setting
 from ..progress import progress_bar
 from ..randomness import Random
 from .bases import BASES, PrincipalComponents
@@ -21,15 +24,15 @@ __all__ = ["emulate"]
 
 
 def emulate(
-    inputs: Any,
-    outputs: Any,
+    inputs: ArrayLike,
+    outputs: ArrayLike,
     *,
     nugget: bool | float = False,
     trend: Trend = "constant",
-    kernel: Any = "matern_5_2",
-    alpha: Any = 1.9,
-    prior: Any = "jointly_robust",
-    inverse_range: Any = None,
+    kernel: str | Sequence[str] | Kernel = "matern_5_2",
+    alpha: float | Sequence[float] = 1.9,
+    prior: str | JointPrior | IndependentPrior = "jointly_robust",
+    inverse_range: Setting | Sequence[Setting] = None,
     method: str = "mode",
     basis: str | PrincipalComponents | None = None,
     starts: int | None = None,

@@ -11,6 +11,7 @@ import torch
 
 from ..arrays import (
     CHUNK,
+    ArrayLike,
     Device,
     as_inputs,
     as_tensor,
@@ -22,7 +23,7 @@ from ..arrays import (
 )
 from ..errors import InputError, check_choice, warn
 from ..io.atomic import PathLike
-from ..io.netcdf import Archive
+from ..io.netcdf import Archive, Json
 from ..model.description import CODE, describe_process, restore_process
 from ..model.discrepancy import GaSP
 from ..model.trend import Trend
@@ -67,7 +68,7 @@ class Emulator:
         self,
         recipe: Recipe,
         parameters: dict[str, np.ndarray],
-        info: dict[str, Any],
+        info: Json,
         device: torch.device,
     ) -> None:
         self._recipe, self._runs, self._device = recipe, recipe.runs, device
@@ -91,12 +92,12 @@ class Emulator:
         )
         return table.set_axis(names, axis=1)
 
-    def predict(self, inputs: Any, outputs: Any = None) -> EmulatorPrediction:
+    def predict(self, inputs: ArrayLike, outputs: ArrayLike | None = None) -> EmulatorPrediction:
         """Predict at `inputs` (m, p), for all outputs or for those listed by index or name."""
         surface, masked, scalar = self._select(outputs)
         return EmulatorPrediction(surface, self._points(inputs), masked, scalar)
 
-    def gradient(self, inputs: Any, outputs: Any = None) -> np.ndarray:
+    def gradient(self, inputs: ArrayLike, outputs: ArrayLike | None = None) -> np.ndarray:
         """The derivative of the predictive mean in each input: (m, p), or (m, k, p)."""
         surface, masked, scalar = self._select(outputs)
         slopes = []
@@ -110,7 +111,7 @@ class Emulator:
         gradient = np.where(masked[:, None], np.nan, np.concatenate(slopes))
         return gradient[:, 0] if scalar else gradient
 
-    def leave_one_out(self, outputs: Any = None) -> LeaveOneOut:
+    def leave_one_out(self, outputs: ArrayLike | None = None) -> LeaveOneOut:
         """Each run as the others predict it, in closed form. See `ct.plot_leave_one_out`."""
         surface, masked, scalar = self._select(outputs)
         return LeaveOneOut(surface.outputs(torch.as_tensor(~masked, device=self._device)), scalar)
@@ -138,7 +139,7 @@ class Emulator:
             {"importance": importance, "inert": inert}, pd.Index(self.input_names, name="input")
         )
 
-    def as_simulator(self, grid: Any = None, mode: str = "modular") -> Simulator:
+    def as_simulator(self, grid: ArrayLike | None = None, mode: str = "modular") -> Simulator:
         """This emulator as the simulator of a `Source`.
 
         Args:
@@ -227,14 +228,14 @@ class Emulator:
         parameters = {name: table[:, index, None] for name, table in self.parameters.items()}
         return Emulator(self._recipe, parameters, self.info, self._device)._surface
 
-    def _points(self, inputs: Any) -> torch.Tensor:
+    def _points(self, inputs: ArrayLike) -> torch.Tensor:
         one_row = np.ndim(inputs) == 1 and len(self.input_names) > 1 and not hasattr(inputs, "iloc")
         points = as_inputs([np.asarray(inputs)] if one_row else inputs, "inputs", self.input_names)
         for note in about_extrapolation(self._runs, points, "the inputs"):
             warn(note)
         return as_tensor(points, self._device)
 
-    def _select(self, outputs: Any) -> tuple[Surface, np.ndarray, bool]:
+    def _select(self, outputs: ArrayLike) -> tuple[Surface, np.ndarray, bool]:
         """The surface of the chosen outputs, which are masked, and whether to drop their axis."""
         runs, surface = self._runs, self._surface(self._device)
         if outputs is None:

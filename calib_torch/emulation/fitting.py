@@ -2,10 +2,10 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
+from tqdm import tqdm
 
 from ..arrays import CHUNK, as_tensor, identity
 from ..errors import InputError
@@ -30,7 +30,7 @@ _TOLERANCE = 3e-4
 
 
 def fit_parameters(
-    design: Design, columns: Columns, method: str, starts: int, random: Random, bar: Any
+    design: Design, columns: Columns, method: str, starts: int, random: Random, bar: tqdm
 ) -> tuple[Values, list[str]]:
     """One value of each parameter, or draws for "mcmc", and any problems with convergence."""
     informative = design.unexplained(columns)
@@ -74,7 +74,7 @@ def _objective(
     return density, z[:, :0].detach(), torch.ones_like(density, dtype=torch.bool)
 
 
-def _target(design: Design, columns: Columns, method: str, bar: Any, pooled: int = 0) -> Target:
+def _target(design: Design, columns: Columns, method: str, bar: tqdm, pooled: int = 0) -> Target:
     batch = max(1, CHUNK // design.process.dense.elements)
     return Target(
         partial(_objective, design, columns, method, pooled),
@@ -121,7 +121,7 @@ def _search(target: Target, design: Design, starts: int, random: Random) -> tupl
 
 
 def _maximise_pooled(
-    design: Design, columns: Columns, method: str, starts: int, random: Random, bar: Any
+    design: Design, columns: Columns, method: str, starts: int, random: Random, bar: tqdm
 ) -> tuple[Tensor, bool]:
     """The same maximum for very many outputs, in a few passes over them.
 
@@ -166,7 +166,9 @@ def _pool(kriging: Kriging, columns: Columns) -> Columns:
     return Columns(lower @ (vectors * values.clamp(min=0).sqrt()), scatter)
 
 
-def _sample(design: Design, columns: Columns, random: Random, bar: Any) -> tuple[Values, list[str]]:
+def _sample(
+    design: Design, columns: Columns, random: Random, bar: tqdm
+) -> tuple[Values, list[str]]:
     operations = design.process.dense.operations + 2 * len(design.x) * columns.y.numel()
     effort = replace(effort_for(max(operations, CHEAP), design.space.dimension), target_ess=400)
     target = _target(design, columns, "mcmc", bar)

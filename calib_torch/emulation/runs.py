@@ -1,10 +1,10 @@
 """A table of simulator runs, cleaned for emulation."""
 
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 
-from ..arrays import as_array, as_inputs, check_finite, column_names
+from ..arrays import ArrayLike, as_array, as_inputs, check_finite, column_names
 from ..errors import InputError
 from ..kernels.correlation import numbered
 from ..model.observations import distinct_rows
@@ -12,7 +12,7 @@ from ..model.observations import distinct_rows
 __all__ = ["Runs", "listed"]
 
 
-def listed(names: Any) -> str:
+def listed(names: Iterable[object]) -> str:
     """The first few names, for a message."""
     names = list(names)
     return ", ".join(map(str, names[:8])) + ", …" * (len(names) > 8)
@@ -26,7 +26,7 @@ class Runs:
     NaN in every run is `masked` and held at 0. `notes` say what was found.
     """
 
-    def __init__(self, inputs: Any, outputs: Any) -> None:
+    def __init__(self, inputs: ArrayLike, outputs: ArrayLike) -> None:
         self.inputs = as_inputs(inputs, "inputs", allow_missing=True)
         table = as_array(outputs, "outputs")
         if table.ndim not in (1, 2) or len(table) != len(self.inputs) or not table.size:

@@ -2,14 +2,14 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from ..arrays import as_range, count, number
+from ..arrays import ArrayLike, as_range, count, number
 from ..errors import CalibrationWarning, InputError, check_choice
+from ..simulators.base import SimulatorLike
 from ..simulators.design import run_design
 from .emulator import Emulator
 
@@ -20,11 +20,11 @@ _PATH_POINTS = 1500
 
 
 def sobol(
-    model: Any,
-    ranges: Mapping[str, Any] | None = None,
+    model: Emulator | SimulatorLike,
+    ranges: Mapping[str, ArrayLike] | None = None,
     *,
-    x: Any = None,
-    outputs: Any = None,
+    x: ArrayLike | None = None,
+    outputs: ArrayLike | None = None,
     size: int = 8192,
     level: float | None = 0.95,
     seed: int = 0,
@@ -117,7 +117,7 @@ def _indices(values: np.ndarray) -> np.ndarray:
 
 
 def _path_shifts(
-    emulator: Emulator, outputs: Any, bounds: np.ndarray, random: np.random.Generator
+    emulator: Emulator, outputs: ArrayLike, bounds: np.ndarray, random: np.random.Generator
 ) -> np.ndarray:
     """How far the indices of sample paths lie from those of the mean, on one small design."""
     points = _pick_freeze(

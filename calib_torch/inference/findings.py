@@ -1,7 +1,6 @@
 """What a user must be told about a finished run."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -51,7 +50,7 @@ def about_rejections(target: Target) -> Iterator[str]:
 
 
 def about_theta(
-    theta: Mapping[str, Any],
+    theta: Mapping[str, tuple[float, float]],
     draws: Mapping[str, np.ndarray],
     prior: Mapping[str, np.ndarray],
     ess: pd.Series,

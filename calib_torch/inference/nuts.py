@@ -1,7 +1,5 @@
 """Pyro's own NUTS, started from the population's warm-up so that it begins in the right modes."""
 
-from typing import Any
-
 import torch
 from pyro.infer import NUTS
 from torch import Tensor
@@ -69,7 +67,7 @@ class NutsSampler(Sampler):
         )
         return torch.where(stay[:, None], points[: len(ends)], points[len(ends) :])[:, None]
 
-    def _potential(self, params: dict[str, Any]) -> Tensor:
+    def _potential(self, params: dict[str, Tensor]) -> Tensor:
         z = self._root @ params["u"]
         states, slope = self.target.with_gradient(z[None])
         return -(states[0, 0] + slope[0] @ (z - z.detach()))

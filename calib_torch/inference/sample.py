@@ -3,7 +3,6 @@
 import math
 import time
 from functools import partial
-from typing import Any
 
 import torch
 
@@ -143,7 +142,7 @@ def sample(
     )
 
 
-def _modes(density: Density, sampler: Sampler) -> list[dict[str, Any]]:
+def _modes(density: Density, sampler: Sampler) -> list[dict[str, float]]:
     """Each mode's log density and Laplace mass relative to the heaviest, and its values."""
     main = sampler.modes[0]
     states = torch.stack([mode.state for mode in sampler.modes])

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from tqdm import tqdm
 
 from ..arrays import as_tensor, to_numpy
 from ..errors import InputError, warn
@@ -32,7 +32,7 @@ class Target:
         extras: int,
         batch: int,
         gradient_batch: int,
-        bar: Any = None,
+        bar: tqdm | None = None,
         journal: Journal | None = None,
     ) -> None:
         self._function, self._limits, self._extras = function, limits, extras

@@ -2,7 +2,7 @@
 
 import heapq
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, overload
 
 import numpy as np
 
@@ -21,7 +21,11 @@ class Sample(NamedTuple):
     weights: np.ndarray
 
 
-def uniform(images: Image | Sequence[Image], size: int, seed: int = 0) -> Any:
+@overload
+def uniform(images: Image, size: int, seed: int = 0) -> Sample: ...
+@overload
+def uniform(images: Sequence[Image], size: int, seed: int = 0) -> list[Sample]: ...
+def uniform(images: Image | Sequence[Image], size: int, seed: int = 0) -> Sample | list[Sample]:
     """A `Sample` of `size` random pixels. A list of images gives a list of aligned samples."""
     group = _as_list(images)
     rows, columns = np.nonzero(np.all([image.valid for image in group], 0))
@@ -44,9 +48,17 @@ def uniform(images: Image | Sequence[Image], size: int, seed: int = 0) -> Any:
     return samples[0] if isinstance(images, Image) else samples
 
 
+@overload
+def quadtree(
+    images: Image, boxes: int = 400, threshold: float = 0.0, smallest: int = 4
+) -> Sample: ...
+@overload
+def quadtree(
+    images: Sequence[Image], boxes: int = 400, threshold: float = 0.0, smallest: int = 4
+) -> list[Sample]: ...
 def quadtree(
     images: Image | Sequence[Image], boxes: int = 400, threshold: float = 0.0, smallest: int = 4
-) -> Any:
+) -> Sample | list[Sample]:
     """A `Sample` of box means, at the boxes' centroids, weighted by their pixel counts.
 
     The box with the largest sum of squares about its mean is quartered, until there are `boxes`.
@@ -59,7 +71,7 @@ def quadtree(
     boxes, smallest = count(boxes, "boxes"), count(smallest, "smallest")
     threshold = number(threshold, "threshold", 0, or_equal=True)
     values = np.stack([image.values for image in group])
-    valid = ~np.isnan(values).any(0)
+    valid: np.ndarray = np.all([image.valid for image in group], axis=0)
     if not valid.any():
         raise InputError("No pixel is valid in every image. Pass them one at a time.")
     heap: list[tuple[float, tuple[int, int, int, int]]] = []

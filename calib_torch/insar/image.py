@@ -1,11 +1,10 @@
 """A velocity image on a rectangular grid, in metres and m/yr."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from ..arrays import as_array, check_finite
+from ..arrays import ArrayLike, as_array, check_finite
 from ..errors import InputError, check_choice
 
 __all__ = ["Image", "check_same_grid", "stack"]
@@ -30,13 +29,13 @@ class Image:
 
     def __init__(
         self,
-        values: Any,
-        east: Any,
-        north: Any,
+        values: ArrayLike,
+        east: ArrayLike,
+        north: ArrayLike,
         *,
         units: str,
         axis_units: str = "m",
-        origin: Any = None,
+        origin: ArrayLike | None = None,
     ) -> None:
         check_choice("units", units, _VELOCITY_UNITS)
         check_choice("axis_units", axis_units, _AXIS_UNITS)
@@ -74,7 +73,7 @@ class Image:
         rows, columns = np.nonzero(self.valid)
         return np.stack([self.east[columns], self.north[rows]], 1), self.values[rows, columns]
 
-    def like(self, values: Any) -> np.ndarray:
+    def like(self, values: ArrayLike) -> np.ndarray:
         """One value for each of `pixels`, as a matrix with this image's gaps."""
         matrix = np.full(self.values.shape, np.nan)
         matrix[self.valid] = values
@@ -108,7 +107,7 @@ def stack(images: Sequence[Image]) -> Image:
 
 
 def _in_metres(
-    east: np.ndarray, north: np.ndarray, units: str, origin: Any
+    east: np.ndarray, north: np.ndarray, units: str, origin: ArrayLike
 ) -> tuple[np.ndarray, np.ndarray]:
     if (scale := _AXIS_UNITS[units]) is not None:
         small = max(np.ptp(east), np.ptp(north)) < 10 and np.abs(north).max() <= 90

@@ -1,8 +1,8 @@
 """The Mogi point source, seen along a satellite's line of sight."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -42,7 +42,7 @@ class Mogi:
     `look` is the unit vector (east, north, up) from the ground to the satellite.
     """
 
-    look: Any
+    look: Sequence[float]
 
     def __post_init__(self) -> None:
         look = as_array(self.look, "look")

@@ -1,10 +1,8 @@
 """Images from files."""
 
-from typing import Any
-
 import numpy as np
 
-from ..arrays import as_array
+from ..arrays import ArrayLike, as_array
 from ..errors import InputError, check_choice
 from ..io.atomic import PathLike
 from ..io.tables import read_table
@@ -28,7 +26,7 @@ def read_matrix(
     *,
     units: str,
     axis_units: str = "m",
-    origin: Any = None,
+    origin: ArrayLike | None = None,
     no_data: float | None = None,
 ) -> Image:
     """A table without a header, with a file for each axis. See `Image` for the units.
@@ -49,7 +47,7 @@ def read_grid(
     units: str,
     variable: str | None = None,
     axis_units: str | None = None,
-    origin: Any = None,
+    origin: ArrayLike | None = None,
     no_data: float | None = None,
 ) -> Image:
     """A netCDF or GMT grid.
@@ -114,7 +112,7 @@ def read_geotiff(
     *,
     units: str,
     band: int | None = None,
-    origin: Any = None,
+    origin: ArrayLike | None = None,
     no_data: float | None = None,
 ) -> Image:
     """A north-up GeoTIFF in metres or degrees.
@@ -161,7 +159,7 @@ def read_geotiff(
     )
 
 
-def _with_gaps(values: Any, no_data: float | None) -> np.ndarray:
+def _with_gaps(values: ArrayLike, no_data: float | None) -> np.ndarray:
     values = as_array(values, "values")
     return (
         values

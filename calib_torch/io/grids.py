@@ -179,7 +179,7 @@ def _sheet_grid(path: Path, sheet: Any, skip_rows: int) -> Grid:
     return grid
 
 
-def _as_text(value: Any) -> str:
+def _as_text(value: object) -> str:
     if isinstance(value, float):
         # With an exponent, the point cannot be mistaken for a thousands separator.
         return repr(value) + "e0" * bool(re.fullmatch(r"-?\d{1,3}\.\d{3}", repr(value)))

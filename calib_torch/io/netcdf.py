@@ -16,12 +16,13 @@ from ..errors import InputError
 from .atomic import PathLike, write_atomically
 from .text import existing_file
 
-__all__ = ["FORMAT_VERSION", "Archive", "Groups", "variable_names"]
+__all__ = ["FORMAT_VERSION", "Archive", "Groups", "Json", "variable_names"]
 
 FORMAT_VERSION = 1
 # Groups whose variables have the dimensions that ArviZ expects.
 _SAMPLED = ("posterior", "sample_stats", "prior")
 
+Json = dict[str, Any]
 Groups = dict[str, dict[str, np.ndarray]]
 
 
@@ -46,7 +47,7 @@ class Archive:
     """What a file holds: its `kind`, a JSON `description`, and groups of named arrays."""
 
     kind: str
-    description: dict[str, Any]
+    description: Json
     groups: Groups
 
     def write(self, path: PathLike, overwrite: bool) -> Path:
@@ -86,7 +87,7 @@ class Archive:
             ) from error
 
 
-def _write_group(group: Any, arrays: Mapping[str, np.ndarray], sampled: bool) -> None:
+def _write_group(group: h5netcdf.Group, arrays: Mapping[str, np.ndarray], sampled: bool) -> None:
     for name, safe in variable_names(arrays).items():
         array = np.atleast_1d(arrays[name])
         axes = (
@@ -101,6 +102,6 @@ def _write_group(group: Any, arrays: Mapping[str, np.ndarray], sampled: bool) ->
         variable.attrs["name_as_json"] = json.dumps(name)
 
 
-def _read_group(group: Any) -> dict[str, np.ndarray]:
+def _read_group(group: h5netcdf.Group) -> dict[str, np.ndarray]:
     variables = (v for name, v in group.variables.items() if name not in group.dimensions)
     return {json.loads(v.attrs["name_as_json"]): np.asarray(v[...]) for v in variables}

@@ -2,6 +2,7 @@
 
 import fnmatch
 from collections.abc import Sequence
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -31,10 +32,10 @@ def read_table(
     header: bool | None = None,
     skip_rows: int = 0,
     sheet: str | int | None = None,
-    missing: Sequence[Any] = (),
+    missing: Sequence[str | float] = (),
     day_first: bool | None = None,
     time_unit: str | None = None,
-    time_origin: Any = None,
+    time_origin: str | datetime | None = None,
 ) -> pd.DataFrame:
     """Read a CSV, TSV, whitespace, xlsx or Parquet table as people save it.
 
@@ -135,7 +136,7 @@ def find_columns(names: Sequence[str], wanted: Sequence[str], where: object) -> 
 def write_table(path: PathLike, table: pd.DataFrame, index: bool = False) -> None:
     """Write a CSV file atomically. Text that a spreadsheet would run gets an apostrophe first."""
 
-    def inert(value: Any) -> Any:
+    def inert(value: object) -> object:
         runs = isinstance(value, str) and value.lstrip(" ").startswith(
             ("=", "+", "-", "@", "\t", "\r")
         )
@@ -239,7 +240,9 @@ def _read_parquet(file: Path, wanted: list[str] | None) -> pd.DataFrame:
     )
 
 
-def _to_elapsed(file: Path, table: pd.DataFrame, unit: str | None, origin: Any) -> None:
+def _to_elapsed(
+    file: Path, table: pd.DataFrame, unit: str | None, origin: str | datetime | None
+) -> None:
     dates = {
         name: pd.to_datetime(table[name], utc=True)
         for name, dtype in table.dtypes.items()

@@ -7,8 +7,9 @@ from gpytorch.kernels import Kernel
 from linear_operator import to_dense
 from torch import Tensor
 
-from ..arrays import as_array, as_inputs, as_tensor, row_jacobians
+from ..arrays import ArrayLike, as_array, as_inputs, as_tensor, row_jacobians
 from ..errors import InputError
+from ..simulators.base import SimulatorLike
 from ..simulators.function import as_simulator
 
 __all__ = ["OrthogonalKernel"]
@@ -28,10 +29,10 @@ class OrthogonalKernel(Kernel):
     def __init__(
         self,
         base_kernel: Kernel,
-        simulator: Any,
-        theta: Any,
-        points: Any,
-        weights: Any = None,
+        simulator: SimulatorLike,
+        theta: ArrayLike,
+        points: ArrayLike,
+        weights: ArrayLike | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)

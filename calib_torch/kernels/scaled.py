@@ -5,10 +5,10 @@ from typing import Any
 import gpytorch
 import torch
 from gpytorch.kernels import Kernel
-from linear_operator import to_dense
+from linear_operator import LinearOperator, to_dense
 from torch import Tensor
 
-from ..arrays import identity, number
+from ..arrays import ArrayLike, identity, number
 from ..errors import InputError
 
 __all__ = ["ScaledKernel"]
@@ -26,7 +26,11 @@ class ScaledKernel(Kernel):
     """
 
     def __init__(
-        self, base_kernel: Kernel, lambda_z: float, constraint_points: Any = None, **kwargs: Any
+        self,
+        base_kernel: Kernel,
+        lambda_z: float,
+        constraint_points: ArrayLike | None = None,
+        **kwargs: Any,
     ) -> None:
         if base_kernel.active_dims is not None:
             kwargs["active_dims"] = base_kernel.active_dims
@@ -41,7 +45,7 @@ class ScaledKernel(Kernel):
 
     def __call__(
         self, x1: Tensor, x2: Tensor | None = None, diag: bool = False, **params: Any
-    ) -> Any:
+    ) -> Tensor | LinearOperator:
         if self._follows_inputs and x2 is None and self._points is None:
             self._points = _distinct(self._active(x1))
         # A lazy result could be sliced before it is evaluated, which would hide some inputs.

@@ -46,7 +46,7 @@ class SeparableKernel(Kernel):
         return self.lengthscale.reciprocal()
 
     @inverse_range.setter
-    def inverse_range(self, value: Any) -> None:
+    def inverse_range(self, value: float | Sequence[float] | Tensor) -> None:
         self.lengthscale = self.raw_lengthscale.new_tensor(value).reciprocal()
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:

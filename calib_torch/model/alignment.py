@@ -1,12 +1,11 @@
 """The union of several sources' inputs, where points that differ only by rounding are one."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..arrays import as_array
+from ..arrays import ArrayLike, as_array
 from ..errors import InputError
 
 __all__ = ["align"]
@@ -14,7 +13,9 @@ __all__ = ["align"]
 _DEFAULT_SHARE_OF_SPAN = 1e-4
 
 
-def align(inputs: Sequence[np.ndarray], tolerance: Any) -> tuple[np.ndarray, list[np.ndarray]]:
+def align(
+    inputs: Sequence[np.ndarray], tolerance: ArrayLike
+) -> tuple[np.ndarray, list[np.ndarray]]:
     """The union (n, p) of each source's distinct inputs, and each source's places in it.
 
     Points of different sources that agree within `tolerance` in every input become one point, at

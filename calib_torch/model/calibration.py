@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import pyro
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..arrays import Device, as_array, as_range, as_tensor, resolve_device
+from ..arrays import ArrayLike, Device, as_array, as_range, as_tensor, resolve_device
 from ..errors import InputError, check_choice
 from ..priors.space import Parameter, Values
 from ..randomness import Random
@@ -45,15 +44,14 @@ class Calibration:
     def __init__(
         self,
         sources: Source | Sequence[Source],
-        theta: Mapping[str, Any],
+        theta: Mapping[str, ArrayLike | Distribution],
         discrepancy: GaSP | None = _DEFAULT_DISCREPANCY,
         *,
         trend: Trend = None,
-        tolerance: Any = None,
+        tolerance: ArrayLike | None = None,
         device: Device = "cpu",
     ) -> None:
-        given: Any = sources if isinstance(sources, list | tuple) else [sources]
-        self.sources: list[Source] = list(given)
+        self.sources = list(sources) if isinstance(sources, Sequence) else [sources]
         if not self.sources or not all(isinstance(source, Source) for source in self.sources):
             raise InputError(f"sources={sources!r} must be a ct.Source or a list of them.")
         if not isinstance(theta, Mapping) or not theta:
@@ -92,7 +90,7 @@ class Calibration:
             device=device,
         )
 
-    def log_likelihood(self, values: Mapping[str, Any], profile: bool = False) -> Tensor:
+    def log_likelihood(self, values: Mapping[str, ArrayLike], profile: bool = False) -> Tensor:
         """The normalised log likelihood at named values: numbers, or vectors of one length.
 
         The trend is integrated out under a flat prior, and so is the noise variance under its
@@ -136,7 +134,7 @@ class Calibration:
         }
 
 
-def _theta_parameter(name: Any, prior: Any) -> Parameter:
+def _theta_parameter(name: object, prior: object) -> Parameter:
     if not isinstance(name, str) or not name:
         raise InputError(f"theta has the key {name!r}. Name each parameter with a string.")
     if isinstance(prior, Distribution):

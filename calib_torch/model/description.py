@@ -7,7 +7,7 @@ import torch
 from torch.distributions import Distribution, LogNormal
 
 from ..arrays import as_tensor
-from ..io.netcdf import Groups
+from ..io.netcdf import Groups, Json
 from ..kernels.adapter import Kernel
 from ..kernels.correlation import ProductCorrelation
 from .discrepancy import GaSP, SGaSP
@@ -21,7 +21,7 @@ CODE = "<user code>"
 SOURCE_ARRAYS = ("x", "weights", "noise_sd", "noise_correlation")
 
 
-def describe_process(process: Process | None) -> dict[str, Any] | None:
+def describe_process(process: Process | None) -> Json | None:
     """What predictions need of a GaSP or S-GaSP. Priors are kept in words alone."""
     if process is None:
         return None
@@ -47,7 +47,7 @@ def describe_process(process: Process | None) -> dict[str, Any] | None:
 
 
 def restore_process(
-    description: dict[str, Any] | None, kernel: Any, device: torch.device
+    description: Json | None, kernel: Kernel | None, device: torch.device
 ) -> GaSP | None:
     """A process that predicts as the described one did, given the user's `kernel` if it had one."""
     if description is None:
@@ -65,7 +65,7 @@ def restore_process(
     return (SGaSP if "lambda_z" in settings else GaSP)(**settings)
 
 
-def describe(likelihood: Likelihood) -> tuple[dict[str, Any], Groups]:
+def describe(likelihood: Likelihood) -> tuple[Json, Groups]:
     """A model's settings for JSON, and its data."""
     observed, constant, sources = {}, {}, []
     for index, variable in enumerate(likelihood.variables):

@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
+import numpy as np
+import pandas as pd
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..arrays import as_array, as_inputs, number
+from ..arrays import ArrayLike, as_inputs, number
 from ..errors import InputError, check_choice
 from ..kernels.adapter import Kernel, KernelCorrelation
 from ..kernels.correlation import Correlation, ProductCorrelation
@@ -41,7 +42,7 @@ class GaSP:
     kernel: str | Sequence[str] | Kernel = "matern_5_2"
     alpha: float | Sequence[float] = 1.9
     prior: str | JointPrior | IndependentPrior = "jointly_robust"
-    inverse_range: Any = None
+    inverse_range: Setting | Sequence[Setting] = None
     nugget: float | None = None
     variance: Setting = None
 
@@ -63,14 +64,14 @@ class GaSP:
             self._set("nugget", number(self.nugget, "nugget", 0))
         self._set("variance", _setting(self.variance, "variance"))
         ranges = self.inverse_range
-        if hasattr(ranges, "tolist"):
-            ranges = as_array(ranges, "inverse_range").squeeze().tolist()
+        if isinstance(ranges, np.ndarray | Tensor | pd.Series | np.number):
+            ranges = np.squeeze(ranges.tolist()).tolist()
         if isinstance(ranges, list | tuple):
             self._set("inverse_range", [_setting(entry, "inverse_range") for entry in ranges])
         else:
             self._set("inverse_range", _setting(ranges, "inverse_range"))
 
-    def _set(self, name: str, value: Any) -> None:
+    def _set(self, name: str, value: object) -> None:
         object.__setattr__(self, name, value)
 
     def _for_inputs(self, names: Sequence[str]) -> "GaSP":
@@ -107,7 +108,7 @@ class SGaSP(GaSP):
     """
 
     lambda_z: str | Setting = None
-    constraint_points: Any = None
+    constraint_points: ArrayLike | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -126,14 +127,14 @@ class SGaSP(GaSP):
         )
 
 
-def check_process(process: Any, name: str) -> GaSP | None:
+def check_process(process: object, name: str) -> GaSP | None:
     """Refuse anything but None, a GaSP or an SGaSP."""
     if not (process is None or isinstance(process, GaSP)):
         raise InputError(f"{name}={process!r} must be ct.GaSP(), ct.SGaSP() or None.")
     return process
 
 
-def _setting(value: Any, name: str, allow_zero: bool = False) -> Setting:
+def _setting(value: object, name: str, allow_zero: bool = False) -> Setting:
     if isinstance(value, Distribution) and (value.batch_shape + value.event_shape).numel() > 1:
         raise InputError(f"The prior of {name} is over a vector. Give a scalar distribution.")
     if value is None or isinstance(value, Distribution):

@@ -1,12 +1,11 @@
 """The model of the data, apart from the prior of θ. Results keep this to predict from."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..arrays import CHUNK, slices
+from ..arrays import CHUNK, ArrayLike, slices
 from ..errors import InputError, check_choice
 from ..priors.space import Values
 from ..randomness import Random
@@ -20,7 +19,7 @@ from .variable import Variable
 __all__ = ["Likelihood", "take"]
 
 
-def take(values: Values, rows: Any) -> Values:
+def take(values: Values, rows: slice | Tensor) -> Values:
     """Some rows of a batch of values."""
     return {name: value[rows] for name, value in values.items()}
 
@@ -38,7 +37,7 @@ class Likelihood:
         theta_names: Sequence[str],
         discrepancy: GaSP | None,
         trend: Trend,
-        tolerance: Any,
+        tolerance: ArrayLike,
         device: torch.device,
     ) -> None:
         self.sources, self.theta_names, self.device = list(sources), list(theta_names), device
@@ -91,8 +90,8 @@ class Likelihood:
     @property
     def operations(self) -> float:
         """Roughly the floating-point work of one evaluation, simulators included."""
-        parts: list[Any] = [*self.submodels, *(variable.simulator for variable in self.variables)]
-        return sum(part.operations for part in parts)
+        simulators = sum(variable.simulator.operations for variable in self.variables)
+        return simulators + sum(submodel.operations for submodel in self.submodels)
 
     def variable(self, name: str) -> Variable:
         """The source of this name."""

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -108,7 +107,12 @@ class Process:
         return parameters
 
     def bind_prior(
-        self, nugget: Parameter | None, **design: Any
+        self,
+        nugget: Parameter | None,
+        noise: Tensor,
+        trend: Tensor,
+        repeats: int = 0,
+        emulator: bool = False,
     ) -> Callable[[Values], Tensor] | None:
         """The joint prior of the ranges and `nugget` that have none of their own, if any is free.
 
@@ -130,7 +134,16 @@ class Process:
             else JointlyRobustPrior()
         )
         geometry = Geometry(
-            self.correlation, self.x, ranges, free, has_nugget, free_nugget, **design
+            self.correlation,
+            self.x,
+            ranges,
+            free,
+            has_nugget,
+            free_nugget,
+            noise,
+            trend,
+            repeats,
+            emulator,
         )
         density = prior.bind(geometry)
         if (free, free_nugget) == (ranges, has_nugget) and (joint := prior.normalised(geometry)):
@@ -203,8 +216,8 @@ class Process:
         return self.dense.combine(rows, weights, x) - self.constraint.combine(rows, correction, x)
 
 
-def _for_each_range(value: Any, size: int) -> list[Any]:
-    if not isinstance(value, list | tuple):
+def _for_each_range(value: Setting | Sequence[Setting], size: int) -> list[Setting]:
+    if not isinstance(value, Sequence):
         return [value] * size
     if len(value) != size:
         raise InputError(

@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..arrays import as_tensor, to_numpy
+from ..arrays import ArrayLike, as_tensor, to_numpy
 from ..errors import InputError
 from ..priors.space import Parameter, Values
 from .alignment import align
@@ -24,7 +23,7 @@ class SharedDiscrepancy:
 
     variance_name = "discrepancy_variance"
 
-    def __init__(self, settings: GaSP, variables: Sequence[Variable], tolerance: Any) -> None:
+    def __init__(self, settings: GaSP, variables: Sequence[Variable], tolerance: ArrayLike) -> None:
         self._variables, device = variables, variables[0].data.x.device
         settings = settings._for_inputs(variables[0].source.input_names)
         union, places = align([to_numpy(variable.data.x) for variable in variables], tolerance)

@@ -1,14 +1,14 @@
 """One table of measurements with its simulator, as the user gives it."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-import torch
+from torch.distributions import Distribution
 
-from ..arrays import as_array, as_inputs, check_finite, column_names, number
+from ..arrays import ArrayLike, as_array, as_inputs, check_finite, column_names, number
 from ..errors import InputError, warn
 from ..kernels.correlation import numbered
+from ..simulators.base import SimulatorLike
 from ..simulators.function import as_simulator
 from .discrepancy import GaSP, check_process
 from .trend import Trend, check_trend
@@ -37,16 +37,16 @@ class Source:
 
     def __init__(
         self,
-        x: Any,
-        y: Any,
-        simulator: Any,
+        x: ArrayLike,
+        y: ArrayLike,
+        simulator: SimulatorLike,
         *,
-        weights: Any = None,
+        weights: ArrayLike | None = None,
         trend: Trend = None,
         bias: GaSP | None = None,
-        noise_sd: Any = None,
-        noise_correlation: Any = None,
-        noise_prior: Any = None,
+        noise_sd: ArrayLike | None = None,
+        noise_correlation: ArrayLike | None = None,
+        noise_prior: Distribution | Sequence[float] | None = None,
         parameters: Sequence[str] | None = None,
         name: str | None = None,
     ) -> None:
@@ -108,7 +108,7 @@ class Source:
             )
 
 
-def _replicate_table(y: Any) -> np.ndarray:
+def _replicate_table(y: ArrayLike) -> np.ndarray:
     """y as (N, r), with NaN where a row has fewer replicates."""
     if isinstance(y, list | tuple) and any(
         isinstance(row, list | tuple) or getattr(row, "ndim", 0) for row in y
@@ -125,7 +125,7 @@ def _replicate_table(y: Any) -> np.ndarray:
     return table[:, None] if table.ndim == 1 else table
 
 
-def _for_each_cell(value: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:
+def _for_each_cell(value: ArrayLike, name: str, shape: tuple[int, ...]) -> np.ndarray:
     array = as_array(value, name)
     check_finite(array, name, allow_missing=True)
     if array.shape not in ((), shape[:1], (shape[0], 1), shape):
@@ -141,7 +141,7 @@ def _for_each_cell(value: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:
     return np.broadcast_to(array[:, None] if array.ndim == 1 else array, shape)
 
 
-def _correlation(value: Any, size: int) -> np.ndarray:
+def _correlation(value: ArrayLike, size: int) -> np.ndarray:
     matrix = as_array(value, "noise_correlation")
     check_finite(matrix, "noise_correlation")
     if matrix.shape != (size, size):
@@ -154,13 +154,10 @@ def _correlation(value: Any, size: int) -> np.ndarray:
     return (matrix + matrix.T) / 2
 
 
-def _inverse_gamma(prior: Any) -> tuple[float, float] | None:
+def _inverse_gamma(prior: object) -> tuple[float, float] | None:
     if prior is None:
         return None
-    if (
-        isinstance(prior, torch.distributions.Distribution)
-        and type(prior).__name__ == "InverseGamma"
-    ):
+    if isinstance(prior, Distribution) and type(prior).__name__ == "InverseGamma":
         prior = (prior.concentration, prior.rate)  # type: ignore[attr-defined]
     if not (isinstance(prior, list | tuple) and len(prior) == 2):
         raise InputError(f"noise_prior={prior!r} must be an InverseGamma or its (shape, scale).")

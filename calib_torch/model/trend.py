@@ -1,17 +1,16 @@
 """The basis functions h(x) of a trend."""
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..arrays import allocating_on, as_array, as_tensor
+from ..arrays import ArrayLike, allocating_on, as_array, as_tensor
 from ..errors import InputError, check_choice
 
 __all__ = ["Trend", "check_trend", "trend_matrix"]
 
-Trend = str | Callable[[Tensor], Any] | None
+Trend = str | Callable[[Tensor], ArrayLike] | None
 
 
 def check_trend(trend: Trend) -> Trend:

@@ -9,7 +9,7 @@ from pyro.distributions import TorchDistribution
 from torch import Tensor
 from torch.distributions import Dirichlet, Gamma, constraints
 
-from ..arrays import as_inputs, as_tensor, number
+from ..arrays import ArrayLike, as_inputs, as_tensor, number
 from ..errors import InputError
 from .base import Geometry, JointPrior, LogDensity
 
@@ -50,7 +50,7 @@ class JointlyRobust(TorchDistribution):
         density = self._log_constant + self.a * total.log() - self.b * total
         return density.masked_fill((value < 0).any(-1), -math.inf)
 
-    def rsample(self, sample_shape: Any = ()) -> Tensor:
+    def rsample(self, sample_shape: tuple[int, ...] | list[int] = ()) -> Tensor:
         ones = torch.ones_like(self.scales)
         total = Gamma(self._shape * ones[..., :1], self.b * ones[..., :1]).rsample(sample_shape)
         return total * Dirichlet(ones).rsample(sample_shape) / self.scales
@@ -80,7 +80,7 @@ class JointlyRobustPrior(JointPrior):
         if self.a is not None:
             number(self.a, "a")
 
-    def distribution(self, x: Any, nugget: bool = True) -> JointlyRobust:
+    def distribution(self, x: ArrayLike, nugget: bool = True) -> JointlyRobust:
         """The prior of a discrepancy at inputs `x`, over (β_1, …, β_p) and then η."""
         points = as_tensor(as_inputs(x, "x"), "cpu").unique(dim=0)
         spans = points.amax(0) - points.amin(0)

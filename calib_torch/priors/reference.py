@@ -1,13 +1,13 @@
 """The reference prior of a Gaussian process (Berger, De Oliveira and Sansó 2001; Paulo 2005)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..arrays import CHUNK, as_inputs, as_tensor, to_numpy
+from ..arrays import CHUNK, ArrayLike, as_inputs, as_tensor, to_numpy
 from ..errors import InputError
 from ..kernels.correlation import ProductCorrelation
 from ..kernels.families import families_for
@@ -27,7 +27,11 @@ class ReferencePrior(JointPrior):
     """
 
     def log_density(
-        self, x: Any, inverse_range: Any, kernel: Any = "matern_5_2", alpha: Any = 1.9
+        self,
+        x: ArrayLike,
+        inverse_range: ArrayLike,
+        kernel: str | Sequence[str] = "matern_5_2",
+        alpha: float | Sequence[float] = 1.9,
     ) -> np.ndarray:
         """log|I*|/2 at inputs x with no nugget, for each row of `inverse_range` (B, p)."""
         points, rows = (

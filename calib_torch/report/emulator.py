@@ -1,19 +1,18 @@
 """Plots of designs, emulators and sensitivity."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from scipy import special
 
+from ..arrays import ArrayLike
 from ..emulation.emulator import Emulator
 from .style import BLUE, GREY, ORANGE, literal, panels
 
 __all__ = ["plot_design", "plot_leave_one_out", "plot_sensitivity"]
 
 
-def plot_leave_one_out(emulator: Emulator, outputs: Any = None) -> Figure:
+def plot_leave_one_out(emulator: Emulator, outputs: ArrayLike | None = None) -> Figure:
     """Each run against its prediction from the others, and the standardised errors' quantiles."""
     check = emulator.leave_one_out(outputs)
     picks = np.random.default_rng(0).permutation(check.mean.size)[:1500]

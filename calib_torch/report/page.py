@@ -33,7 +33,7 @@ def as_png(figure: Figure) -> bytes:
 def format_table(table: pd.DataFrame) -> pd.DataFrame:
     """Numbers as text, with enough digits to show a row's `sd` if it has one."""
 
-    def text(value: Any, column: Any, sd: float) -> str:
+    def text(value: object, column: object, sd: float) -> str:
         if not isinstance(value, float):
             return "" if value is None else str(value)
         if math.isnan(value):

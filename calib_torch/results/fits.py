@@ -10,10 +10,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Device, as_array, as_inputs, as_tensor, count, resolve_device, to_numpy
+from ..arrays import (
+    ArrayLike,
+    Device,
+    as_array,
+    as_inputs,
+    as_tensor,
+    count,
+    resolve_device,
+    to_numpy,
+)
 from ..errors import InputError, warn
 from ..io.atomic import PathLike
-from ..io.netcdf import Archive, Groups, variable_names
+from ..io.netcdf import Archive, Groups, Json, variable_names
 from ..model.likelihood import Likelihood
 from ..model.variable import Variable
 from .diagnostics import diagnose, summarise
@@ -33,9 +42,7 @@ class Fit(ABC):
 
     _kind: str
 
-    def __init__(
-        self, record: ModelRecord, table: dict[str, np.ndarray], info: dict[str, Any]
-    ) -> None:
+    def __init__(self, record: ModelRecord, table: dict[str, np.ndarray], info: Json) -> None:
         self._record, self._table, self.info = record, table, info
         self._latest: Ensemble | None = None
 
@@ -64,11 +71,11 @@ class Fit(ABC):
 
     def predict(
         self,
-        x: Any,
+        x: ArrayLike,
         source: str | None = None,
         *,
-        weights: Any = None,
-        noise_sd: Any = None,
+        weights: ArrayLike | None = None,
+        noise_sd: ArrayLike | None = None,
         draws: int | None = None,
         progress: bool = True,
     ) -> Prediction:
@@ -119,12 +126,12 @@ class Fit(ABC):
 
     def scores(
         self,
-        x: Any = None,
-        y: Any = None,
+        x: ArrayLike | None = None,
+        y: ArrayLike | None = None,
         source: str | None = None,
         *,
-        weights: Any = None,
-        noise_sd: Any = None,
+        weights: ArrayLike | None = None,
+        noise_sd: ArrayLike | None = None,
         draws: int | None = None,
     ) -> dict[str, float]:
         """Scores for choosing between models. With held-out `x` and `y`, also the scores on those.
@@ -200,7 +207,7 @@ class Posterior(Fit):
         self,
         record: ModelRecord,
         draws: dict[str, np.ndarray],
-        info: dict[str, Any],
+        info: Json,
         prior_draws: dict[str, np.ndarray],
         log_density: np.ndarray,
         diagnostics: pd.DataFrame | None = None,
@@ -257,7 +264,7 @@ class Estimate(Fit):
 
     _kind = "estimate"
 
-    def __init__(self, record: ModelRecord, values: dict[str, float], info: dict[str, Any]) -> None:
+    def __init__(self, record: ModelRecord, values: dict[str, float], info: Json) -> None:
         super().__init__(
             record, {name: np.array([[value]]) for name, value in values.items()}, info
         )
@@ -279,7 +286,7 @@ def restore_fit(archive: Archive, code: Mapping[str, Any], device: Device) -> Po
     return Posterior(record, table, description["info"], prior, stats["lp"])
 
 
-def _rms(errors: Any) -> float:
+def _rms(errors: np.ndarray | pd.Series) -> float:
     return float(np.sqrt(np.mean(np.square(errors))))
 
 
@@ -303,7 +310,7 @@ def _variable(likelihood: Likelihood, source: str | None) -> Variable:
     return variables[0]
 
 
-def _per_point(value: Any, name: str, size: int) -> np.ndarray:
+def _per_point(value: ArrayLike, name: str, size: int) -> np.ndarray:
     array = as_array(value, name)
     if array.shape not in ((), (size,)) or not (np.isfinite(array) & (array > 0)).all():
         raise InputError(

@@ -2,12 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import as_array
+from ..arrays import ArrayLike, as_array
 from ..errors import InputError, check_choice
 from .predictive import JointPredictive
 from .predictor import Predictor
@@ -92,7 +91,7 @@ class Prediction:
         """A new measurement: reality + bias + noise."""
         return self._part("observation")
 
-    def score(self, y: Any, level: float = 0.95) -> dict[str, float]:
+    def score(self, y: ArrayLike, level: float = 0.95) -> dict[str, float]:
         """The `observation`'s scores on measurements y (m,), and the simulator and trend's RMSE."""
         scores = self.observation.score(y, level)
         errors = self.simulator_plus_trend.mean - as_array(y, "y").ravel()

@@ -4,14 +4,13 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import torch
 from scipy import special
 from torch import Tensor
 
-from ..arrays import as_array, check_finite, count, identity, number
+from ..arrays import ArrayLike, as_array, check_finite, count, identity, number
 from ..errors import InputError, check_choice
 from ..limits import require_memory
 
@@ -43,7 +42,7 @@ class Predictive(ABC):
         ]
         return np.sqrt(np.concatenate(parts)).reshape(self.mean.shape)
 
-    def quantile(self, levels: Any, method: str = "mixture") -> np.ndarray:
+    def quantile(self, levels: ArrayLike, method: str = "mixture") -> np.ndarray:
         """Quantiles at each point, with a leading axis if `levels` is a list.
 
         "mixture" gives those of the predictive distribution. "average" averages each draw's own
@@ -72,7 +71,9 @@ class Predictive(ABC):
         low, high = self.quantile([(1 - level) / 2, (1 + level) / 2], method)
         return low, high
 
-    def score(self, truth: Any, level: float = 0.95, method: str = "mixture") -> dict[str, float]:
+    def score(
+        self, truth: ArrayLike, level: float = 0.95, method: str = "mixture"
+    ) -> dict[str, float]:
         """RMSE, NRMSE (over the truth's standard deviation), and the band's coverage and mean
         length.
         """

@@ -9,7 +9,7 @@ import torch
 
 from ..arrays import as_tensor, to_numpy
 from ..errors import InputError, SimulatorError, check_choice
-from ..io.netcdf import Groups
+from ..io.netcdf import Groups, Json
 from ..model.description import CODE, SOURCE_ARRAYS, describe, restore_process, suffix_of
 from ..model.discrepancy import GaSP
 from ..model.likelihood import Likelihood
@@ -23,13 +23,13 @@ class ModelRecord:
     """The model behind a result. One from a file lacks its `likelihood` until it is given code."""
 
     def __init__(
-        self, likelihood: Likelihood | None, saved: tuple[dict[str, Any], Groups] | None = None
+        self, likelihood: Likelihood | None, saved: tuple[Json, Groups] | None = None
     ) -> None:
         self._likelihood, self._saved = likelihood, saved
         self._missing = ""
 
     @cached_property
-    def description(self) -> dict[str, Any]:
+    def description(self) -> Json:
         return (self._saved or describe(self.likelihood))[0]
 
     @property
@@ -41,7 +41,7 @@ class ModelRecord:
             )
         return self._likelihood
 
-    def contents(self, draw: Mapping[str, float]) -> tuple[dict[str, Any], Groups]:
+    def contents(self, draw: Mapping[str, float]) -> tuple[Json, Groups]:
         """What to save, with the outputs of the user's code at one `draw` to know it again by."""
         if self._saved is not None:
             return self._saved
@@ -76,7 +76,7 @@ class ModelRecord:
                 raise _Missing(kind)
             return given
 
-        def process(saved: dict[str, Any] | None, name: str) -> GaSP | None:
+        def process(saved: Json | None, name: str) -> GaSP | None:
             return restore_process(
                 saved, saved and supplied("kernel", name, saved["kernel"]), device
             )

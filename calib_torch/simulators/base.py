@@ -3,12 +3,13 @@
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..arrays import as_array, as_inputs, as_tensor
+from ..arrays import ArrayLike, as_array, as_inputs, as_tensor
 from ..errors import InputError, SimulatorError
 
 if TYPE_CHECKING:
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Simulator",
+    "SimulatorLike",
     "UncertainSimulator",
     "as_output",
     "failure",
@@ -49,12 +51,16 @@ class Simulator(ABC):
         """What a user should be told about using the simulator at these x and θ."""
         return iter(())
 
-    def __call__(self, x: Any, theta: Any) -> Tensor:
+    def __call__(self, x: ArrayLike, theta: ArrayLike) -> Tensor:
         """Outputs (n,) for one θ, or (B, n) for a matrix of them."""
         device = theta.device if isinstance(theta, Tensor) else "cpu"
         theta = as_tensor(theta if isinstance(theta, Tensor) else as_array(theta, "theta"), device)
         outputs = self.batch(as_tensor(as_inputs(x, "x"), device), torch.atleast_2d(theta))
         return outputs if theta.ndim == 2 else outputs[0]
+
+
+# What may stand as a simulator: a `Simulator`, or a torch function of x and one θ.
+SimulatorLike = Simulator | Callable[..., ArrayLike]
 
 
 class UncertainSimulator(Simulator):
@@ -74,7 +80,7 @@ class UncertainSimulator(Simulator):
         return own.new_zeros(len(own))
 
 
-def failure(error: BaseException, theta: Any) -> SimulatorError:
+def failure(error: BaseException, theta: Tensor | np.ndarray) -> SimulatorError:
     """The error to raise when user code has raised `error`."""
     return SimulatorError(
         f"The simulator failed at theta={theta.tolist()}: {type(error).__name__}: {error}. "
@@ -82,7 +88,7 @@ def failure(error: BaseException, theta: Any) -> SimulatorError:
     )
 
 
-def as_output(output: Any, size: int, device: torch.device) -> Tensor:
+def as_output(output: ArrayLike, size: int, device: torch.device) -> Tensor:
     """What a simulator returned for one θ, as a tensor (size,)."""
     if not isinstance(output, Tensor):
         output = as_tensor(as_array(output, "The simulator's output"), device)

@@ -2,13 +2,12 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 import joblib
 import numpy as np
 from torch import Tensor
 
-from ..arrays import as_array, as_tensor, count, to_numpy
+from ..arrays import ArrayLike, as_array, as_tensor, count, to_numpy
 from ..errors import InputError
 from .base import Simulator, as_output, failure
 
@@ -27,7 +26,7 @@ class OneAtATime(Simulator):
         self.calls = 0
 
     @abstractmethod
-    def run(self, x: np.ndarray, theta: np.ndarray) -> Any:
+    def run(self, x: np.ndarray, theta: np.ndarray) -> ArrayLike:
         """The output for one θ."""
 
     def each(
@@ -67,11 +66,13 @@ class BlackBox(OneAtATime):
     With `workers` above 1, calls run in that many processes. `calls` counts them.
     """
 
-    def __init__(self, function: Callable[[np.ndarray, np.ndarray], Any], workers: int = 1) -> None:
+    def __init__(
+        self, function: Callable[[np.ndarray, np.ndarray], ArrayLike], workers: int = 1
+    ) -> None:
         if not callable(function):
             raise InputError(f"function={function!r} must be a function of (x, theta).")
         super().__init__(workers)
         self.function = function
 
-    def run(self, x: np.ndarray, theta: np.ndarray) -> Any:
+    def run(self, x: np.ndarray, theta: np.ndarray) -> ArrayLike:
         return self.function(x, theta)

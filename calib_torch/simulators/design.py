@@ -3,26 +3,25 @@
 import hashlib
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 
-from ..arrays import as_inputs, as_range, as_tensor, count, to_numpy
+from ..arrays import ArrayLike, as_inputs, as_range, as_tensor, count, to_numpy
 from ..errors import InputError, warn
 from ..io.atomic import PathLike
 from ..io.journal import Journal
 from ..limits import require_memory
 from ..progress import progress_bar
-from .base import Simulator, as_output
+from .base import Simulator, SimulatorLike, as_output
 from .blackbox import OneAtATime
 from .function import LOOP_OPERATIONS, as_simulator
 
 __all__ = ["latin_hypercube", "run_design"]
 
 
-def latin_hypercube(ranges: Mapping[str, Any], size: int, seed: int = 0) -> pd.DataFrame:
+def latin_hypercube(ranges: Mapping[str, ArrayLike], size: int, seed: int = 0) -> pd.DataFrame:
     """A maximin Latin hypercube: `size` rows, with a column for each (low, high) in `ranges`.
 
     Each column has one value in each of `size` equal intervals. Values are then swapped within
@@ -62,9 +61,9 @@ def latin_hypercube(ranges: Mapping[str, Any], size: int, seed: int = 0) -> pd.D
 
 
 def run_design(
-    simulator: Any,
-    design: Any,
-    x: Any = None,
+    simulator: SimulatorLike,
+    design: ArrayLike,
+    x: ArrayLike | None = None,
     *,
     checkpoint: PathLike | None = None,
     progress: bool = True,
@@ -118,7 +117,9 @@ def run_design(
     return outputs[:, 0] if x is None or isinstance(x, int) else outputs
 
 
-def _runs(simulator: Simulator, rows: np.ndarray, x: np.ndarray | int) -> Iterator[tuple[int, Any]]:
+def _runs(
+    simulator: Simulator, rows: np.ndarray, x: np.ndarray | int
+) -> Iterator[tuple[int, ArrayLike]]:
     """Each run's place in `rows` and its output, as soon as it has finished."""
     jobs = [(row[None, :x], row[x:]) if isinstance(x, int) else (x, row) for row in rows]
     if isinstance(simulator, OneAtATime):

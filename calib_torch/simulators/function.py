@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..arrays import allocating_on
+from ..arrays import ArrayLike, allocating_on
 from ..errors import InputError
-from .base import Simulator, as_output, failure, has_gradient
+from .base import Simulator, SimulatorLike, as_output, failure, has_gradient
 
 __all__ = ["LOOP_OPERATIONS", "Batched", "Function", "as_simulator"]
 
@@ -24,7 +24,9 @@ class Batched:
         self._mapped = torch.vmap(function, in_dims)
         self.vectorised = True
 
-    def __call__(self, *arguments: Tensor, check: Callable[[Any], Tensor] | None = None) -> Tensor:
+    def __call__(
+        self, *arguments: Tensor, check: Callable[[ArrayLike], Tensor] | None = None
+    ) -> Tensor:
         """`check` turns one result of the loop into a tensor."""
         theta = arguments[-1]
         if self.vectorised:
@@ -50,12 +52,12 @@ class Batched:
 class Function(Simulator):
     """The user's `function(x, theta)`, with x (n, p_x) and theta (p_θ,), which returns (n,)."""
 
-    def __init__(self, function: Callable[[Tensor, Tensor], Any]) -> None:
+    def __init__(self, function: Callable[..., ArrayLike]) -> None:
         self.function = function
         self._batched = Batched(function, (None, 0))
 
     def batch(self, x: Tensor, theta: Tensor) -> Tensor:
-        def check(output: Any) -> Tensor:
+        def check(output: ArrayLike) -> Tensor:
             return as_output(output, len(x), x.device)
 
         # Tensors that the user's code makes land on the model's device.
@@ -73,7 +75,7 @@ class Function(Simulator):
         self._batched.vectorised, self.operations = vectorised, operations
 
 
-def as_simulator(simulator: Any) -> Simulator:
+def as_simulator(simulator: SimulatorLike) -> Simulator:
     """What the user gave as a simulator, behind the common interface."""
     if isinstance(simulator, Simulator):
         return simulator

@@ -1,12 +1,11 @@
 """A system of ordinary differential equations as a simulator."""
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..arrays import allocating_on, as_array, as_tensor, check_finite, count, number
+from ..arrays import ArrayLike, allocating_on, as_array, as_tensor, check_finite, count, number
 from ..errors import InputError, check_choice
 from .base import Simulator, has_gradient
 from .function import LOOP_OPERATIONS, Batched
@@ -39,9 +38,9 @@ class ODE(Simulator):
 
     def __init__(
         self,
-        rhs: Callable[[Tensor, Tensor, Tensor], Any],
-        initial: Any,
-        observe: int | Callable[[Tensor, Tensor], Any] | None = None,
+        rhs: Callable[[Tensor, Tensor, Tensor], ArrayLike],
+        initial: ArrayLike | Callable[[Tensor], ArrayLike],
+        observe: int | Callable[[Tensor, Tensor], ArrayLike] | None = None,
         *,
         t0: float = 0.0,
         time_column: int = 0,
@@ -156,7 +155,7 @@ class ODE(Simulator):
         return torch.full((len(x),), self._index or 0, device=x.device)
 
 
-def _vector(value: Any, theta: Tensor) -> Tensor:
+def _vector(value: ArrayLike, theta: Tensor) -> Tensor:
     """A number, tensor or list of them as a vector."""
     if isinstance(value, list | tuple):
         return torch.stack([as_tensor(entry, theta.device).reshape(()) for entry in value])
