@@ -12,6 +12,7 @@ __all__ = [
     "InputError",
     "SimulatorError",
     "check_choice",
+    "listed",
     "unknown",
     "warn",
 ]
@@ -41,17 +42,25 @@ def warn(message: str, category: type[Warning] = CalibrationWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def unknown(what: str, value: object, choices: Iterable[object], listed: bool = True) -> InputError:
+def listed(names: Iterable[object], most: int = 8) -> str:
+    """The first few names, for a message."""
+    names = list(names)
+    return ", ".join(map(str, names if len(names) <= most else [*names[:most], "…"]))
+
+
+def unknown(what: str, value: object, choices: Iterable[object], show: bool = True) -> InputError:
     """The error for a name that is not among `choices`, suggesting the nearest."""
     names = {str(choice).casefold(): str(choice) for choice in choices}
-    near = difflib.get_close_matches(str(value).casefold(), names, n=1)
-    hint = f" Did you mean {names[near[0]]!r}?" if near else ""
-    shown = ", ".join(list(names.values())[:40]) + ", …" * (len(names) > 40)
-    return InputError(f"Unknown {what} {value!r}.{hint}" + f" Choose from: {shown}." * listed)
+    message = f"Unknown {what} {value!r}."
+    if near := difflib.get_close_matches(str(value).casefold(), names, n=1):
+        message += f" Did you mean {names[near[0]]!r}?"
+    if show:
+        message += f" Choose from: {listed(names.values(), 40)}."
+    return InputError(message)
 
 
-def check_choice(what: str, value: object, choices: Iterable[object], listed: bool = True) -> None:
+def check_choice(what: str, value: object, choices: Iterable[object], show: bool = True) -> None:
     """Refuse a `value` that is not among `choices`."""
     choices = list(choices)
     if value not in choices:
-        raise unknown(what, value, choices, listed)
+        raise unknown(what, value, choices, show)

@@ -53,7 +53,9 @@ def config_folder() -> Path:
 
 def quoted(text: object) -> str:
     """Text as one value in Hydra's override grammar."""
-    return "'" + re.sub(r"(\\*)('|$)", lambda m: 2 * m[1] + "\\'" * bool(m[2]), str(text)) + "'"
+    return (
+        "'" + re.sub(r"(\\*)('|$)", lambda m: 2 * m[1] + ("\\'" if m[2] else ""), str(text)) + "'"
+    )
 
 
 def prepare(arguments: list[str]) -> tuple[list[str], dict[str, str], dict[str, Any]]:
@@ -116,8 +118,9 @@ def _is_own_problem(overrides: dict[str, str]) -> bool:
     Bayarri's.
     """
     keys = ["problem.data", "problem.sources", "problem.simulator", "problem.program"]
-    without_data = overrides.get("task") in ("task=design", "task=screen")
-    return any(key in overrides for key in keys + ["problem.theta"] * without_data)
+    if overrides.get("task") in ("task=design", "task=screen"):
+        keys.append("problem.theta")
+    return any(key in overrides for key in keys)
 
 
 def _check_key(key: str) -> None:
@@ -127,7 +130,7 @@ def _check_key(key: str) -> None:
         section = [known for known in _KEYS if known.startswith(key.split(".")[0] + ".")]
         if near:
             raise InputError(f"Unknown key {key!r}. Did you mean {' or '.join(map(repr, near))}?")
-        raise unknown("key", key, section or _KEYS, listed=bool(section))
+        raise unknown("key", key, section or _KEYS, show=bool(section))
 
 
 def _parseable(word: str) -> str:

@@ -110,7 +110,7 @@ def _distribution(value: Any, key: str) -> Any:
         for n, kind in vars(pyro.distributions).items()
         if isinstance(kind, type) and issubclass(kind, Distribution)
     }
-    check_choice(f"distribution in {key}:", name, kinds, listed=False)
+    check_choice(f"distribution in {key}:", name, kinds, show=False)
     try:
         if isinstance(arguments, dict):
             return kinds[name](**{k: as_tensor(v, "cpu") for k, v in arguments.items()})

@@ -50,7 +50,7 @@ def _visit(settings: dict[str, Any], change: Callable[[str], str]) -> None:
         if not isinstance(value, str) or not value or (key in _WORDS and ":" not in value):
             return value
         file, name = split_reference(value)
-        return change(file) + f":{name}" * bool(name)
+        return f"{change(file)}:{name}" if name else change(file)
 
     for section, keys in sections:
         if isinstance(section, dict):

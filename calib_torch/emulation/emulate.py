@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from ..arrays import ArrayLike, Device, as_tensor, count, number, resolve_device, to_numpy
-from ..errors import ConvergenceWarning, InputError, check_choice, warn
+from ..errors import ConvergenceWarning, InputError, check_choice, listed, warn
 from ..kernels.adapter import Kernel
 from ..model.discrepancy import GaSP
 from ..model.trend import Trend, check_trend
@@ -18,7 +18,7 @@ from .bases import BASES, PrincipalComponents
 from .emulator import Emulator, Recipe
 from .fitting import METHODS, fit_parameters
 from .kriging import Columns
-from .runs import Runs, listed
+from .runs import Runs
 
 __all__ = ["emulate"]
 

@@ -65,7 +65,7 @@ def _objective(
     kriging = Kriging(design, values)
     squares = torch.cat([kriging.fit(part)[2] for part in columns.pieces(len(z))], 1)
     fit = pooled * squares.sum(1).log() if pooled else squares.log().sum(1)
-    freedom = design.freedom + design.basis.size * (method == "mle")
+    freedom = design.freedom + design.basis.size if method == "mle" else design.freedom
     density = (
         -((pooled or squares.shape[1]) * kriging.log_volume(method == "mle") + freedom * fit) / 2
     )

@@ -1,21 +1,13 @@
 """A table of simulator runs, cleaned for emulation."""
 
-from collections.abc import Iterable
-
 import numpy as np
 
 from ..arrays import ArrayLike, as_array, as_inputs, check_finite, column_names
-from ..errors import InputError
+from ..errors import InputError, listed
 from ..kernels.correlation import numbered
 from ..model.observations import distinct_rows
 
-__all__ = ["Runs", "listed"]
-
-
-def listed(names: Iterable[object]) -> str:
-    """The first few names, for a message."""
-    names = list(names)
-    return ", ".join(map(str, names[:8])) + ", …" * (len(names) > 8)
+__all__ = ["Runs"]
 
 
 class Runs:

@@ -36,7 +36,8 @@ class Target:
         journal: Journal | None = None,
     ) -> None:
         self._function, self._limits, self._extras = function, limits, extras
-        self._batches, self._bar, self._journal = (batch, gradient_batch), bar, journal
+        self._batch, self._gradient_batch = batch, gradient_batch
+        self._bar, self._journal = bar, journal
         self.dimension = len(limits)
         self.total = self._before = 0
         self.rejections = {"simulator": 0, "factorisation": 0}
@@ -84,13 +85,12 @@ class Target:
     def _evaluate(self, z: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
         z = z.detach()
         inside = (z.abs() < self._limits).all(1)
-        results = z.new_zeros(len(z), 2 + self._extras + self.dimension * gradient)
+        slopes = self.dimension if gradient else 0
+        results = z.new_zeros(len(z), 2 + self._extras + slopes)
         if inside.any():
-            pieces = z[inside].split(self._batches[gradient])
+            pieces = z[inside].split(self._gradient_batch if gradient else self._batch)
             results[inside] = torch.cat([self._recall(piece, gradient) for piece in pieces])
-        density, simulated, extras, slope = results.split(
-            [1, 1, self._extras, self.dimension * gradient], 1
-        )
+        density, simulated, extras, slope = results.split([1, 1, self._extras, slopes], 1)
         failed = ~(density[:, 0] < math.inf)
         unsimulated = inside & (simulated[:, 0] == 0)
         self.rejections["simulator"] += int(unsimulated.sum())

@@ -81,9 +81,8 @@ def quadtree(
         if inside.size:
             variance = inside.var(1).max()
             divisible = min(bottom - top, right - left) >= 2 * smallest and variance > threshold**2
-            heapq.heappush(
-                heap, (-variance * inside.shape[1] * divisible, (top, bottom, left, right))
-            )
+            squares = variance * inside.shape[1] if divisible else 0.0
+            heapq.heappush(heap, (-squares, (top, bottom, left, right)))
 
     add(0, valid.shape[0], 0, valid.shape[1])
     while len(heap) + 3 <= boxes and heap[0][0] < 0:

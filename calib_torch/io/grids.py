@@ -106,7 +106,7 @@ def _find_delimiter(lines: Sequence[tuple[int, str]]) -> str:
         rows = [cells for cells in split if len(cells) > 1]
         values = [[is_value(c) for c in cells if not is_missing(c)] for cells in rows]
         flags = [flag for row in values if any(row) for flag in row]
-        scores[delimiter] = sum(flags) * (2 * len(rows) >= len(lines))
+        scores[delimiter] = sum(flags) if 2 * len(rows) >= len(lines) else 0
         shares[delimiter] = scores[delimiter] / max(1, len(flags))
     # Spaces also split dates and text such as "Site 1", so they must leave less text than the
     # others.
@@ -182,7 +182,8 @@ def _sheet_grid(path: Path, sheet: Any, skip_rows: int) -> Grid:
 def _as_text(value: object) -> str:
     if isinstance(value, float):
         # With an exponent, the point cannot be mistaken for a thousands separator.
-        return repr(value) + "e0" * bool(re.fullmatch(r"-?\d{1,3}\.\d{3}", repr(value)))
+        text = repr(value)
+        return f"{text}e0" if re.fullmatch(r"-?\d{1,3}\.\d{3}", text) else text
     return (
         ""
         if value is None

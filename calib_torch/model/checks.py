@@ -34,7 +34,9 @@ def check_data(likelihood: Likelihood) -> None:
         data = variable.data
         if not variable.improper_noise or data.scatter > 0:
             continue
-        unknowns = variable.trend.shape[1] + len(variable.theta_names) * variable.collapsed
+        unknowns = variable.trend.shape[1]
+        if variable.collapsed:
+            unknowns += len(variable.theta_names)
         if len(data.x) <= unknowns:
             raise InputError(
                 f"Too few rows: source {variable.name!r} has {len(data.x)} distinct, and θ and the "

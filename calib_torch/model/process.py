@@ -147,9 +147,8 @@ class Process:
         )
         density = prior.bind(geometry)
         if (free, free_nugget) == (ranges, has_nugget) and (joint := prior.normalised(geometry)):
-            self.joint_priors = [
-                ([self._names[i] for i in free] + [self.nugget_name] * has_nugget, joint)
-            ]
+            names = [self._names[index] for index in free]
+            self.joint_priors = [([*names, self.nugget_name] if has_nugget else names, joint)]
         return lambda values: density(self.rows(values), values[self.nugget_name])
 
     def rows(self, values: Values) -> Tensor:

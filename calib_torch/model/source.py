@@ -6,7 +6,7 @@ import numpy as np
 from torch.distributions import Distribution
 
 from ..arrays import ArrayLike, as_array, as_inputs, check_finite, column_names, number
-from ..errors import InputError, warn
+from ..errors import InputError, listed, warn
 from ..kernels.correlation import numbered
 from ..simulators.base import SimulatorLike
 from ..simulators.function import as_simulator
@@ -101,10 +101,9 @@ class Source:
             raise InputError("Every row has a missing value in x, y, weights or noise_sd.")
         if len(dropped):
             where = "" if self.name is None else f" of source {self.name!r}"
-            shown = ", ".join(str(row + 1) for row in dropped[:8]) + (", …" * (len(dropped) > 8))
             warn(
                 f"Dropped {len(dropped)} of {len(kept)} rows{where} with missing values "
-                f"(data rows {shown}, counting from 1)."
+                f"(data rows {listed(dropped + 1)}, counting from 1)."
             )
 
 

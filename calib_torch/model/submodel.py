@@ -12,7 +12,7 @@ from ..priors.space import Values
 from ..randomness import Random
 from ..solvers.base import Factor
 from ..solvers.choose import choose_solver
-from ..solvers.dense import Cholesky, require_dense_memory
+from ..solvers.dense import ENTRY_OPERATIONS, Cholesky, require_dense_memory
 from ..solvers.regression import TrendBasis, regress
 from ..solvers.scaled import Diagonal, ScaledFactor
 from ..solvers.shared import SharedFactor
@@ -23,6 +23,8 @@ from .variable import Variable
 __all__ = ["Submodel"]
 
 _LOG_TAU = math.log(math.tau)
+# How many arrays of each dense matrix's size an evaluation holds, with its gradient.
+_COPIES = 12
 
 
 class Submodel:
@@ -68,22 +70,23 @@ class Submodel:
         """For one evaluation: the numbers held at once, and roughly the floating-point work."""
         if self.solver is not None:
             return self.solver.elements, self.solver.operations
-        sizes = [
-            len(m.data.x)
-            for m in self.variables
-            if m.process or m.emulator or m.data.noise.ndim == 2
-        ]
-        sizes += [
-            len(m.process.constraint.x) for m in self.variables if m.process and m.process.scaled
-        ]
+        sizes = []  # of the dense matrices
+        for variable in self.variables:
+            if variable.process or variable.emulator or variable.data.noise.ndim == 2:
+                sizes.append(len(variable.data.x))
+            if variable.process and variable.process.scaled:
+                sizes.append(len(variable.process.constraint.x))
         if self.shared is not None:
-            sizes += [len(self.shared.process.x) if self._pooled else len(self.mean)] * 3
-            sizes += [len(self.shared.process.constraint.x)] * self.shared.process.scaled
-        squares = sum(size**2 for size in sizes)
+            common = self.shared.process
+            sizes += [len(common.x) if self._pooled else len(self.mean)] * 3
+            if common.scaled:
+                sizes.append(len(common.constraint.x))
+        entries = sum(size**2 for size in sizes)
         if sizes:
-            require_dense_memory(max(sizes), 12 * squares / max(sizes) ** 2)
+            require_dense_memory(max(sizes), _COPIES * entries / max(sizes) ** 2)
         linear = len(self.mean) * (1 + self.basis.size)
-        return squares + linear, sum(size**3 + 200 * size**2 for size in sizes) + 100 * linear
+        factorising = sum(size**3 for size in sizes)
+        return entries + linear, factorising + ENTRY_OPERATIONS * (2 * entries + linear)
 
     def factor(self, values: Values) -> Factor:
         """The covariance of the stacked means, over σ0² if `in_noise_units`."""

@@ -38,12 +38,10 @@ def format_table(table: pd.DataFrame) -> pd.DataFrame:
             return "" if value is None else str(value)
         if math.isnan(value):
             return ""
-        if (
-            column == "r_hat"
-            or str(column).startswith("ess")
-            or (abs(value) >= 1e4 and not sd and abs(value) < 1e9)
-        ):
-            return f"{value:.{3 * (column == 'r_hat')}f}"
+        if column == "r_hat":
+            return f"{value:.3f}"
+        if str(column).startswith("ess") or (1e4 <= abs(value) < 1e9 and not sd):
+            return f"{value:.0f}"
         extra = math.log10(abs(value) / sd) if sd > 0 and 0 < abs(value) < math.inf else 0
         return f"{value:.{min(15, max(4, 2 + math.ceil(extra)))}g}"
 

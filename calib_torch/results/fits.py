@@ -34,6 +34,9 @@ from .validation import leave_one_out
 
 __all__ = ["Estimate", "Fit", "Posterior", "restore_fit"]
 
+# Predictions use as many draws as this work pays for, between these limits.
+_PREDICTION_OPERATIONS, _PREDICTION_DRAWS = 3e9, (200, 4000)
+
 
 class Fit(ABC):
     """A fitted model. `info` says how the run went, with its counts of rejections and its
@@ -174,7 +177,7 @@ class Fit(ABC):
         """Evenly spaced draws. The latest are kept, with their solves."""
         likelihood, total = self._record.likelihood, next(iter(self._table.values())).size
         wanted = (
-            int(np.clip(3e9 / likelihood.operations, 200, 4000))
+            int(np.clip(_PREDICTION_OPERATIONS / likelihood.operations, *_PREDICTION_DRAWS))
             if draws is None
             else count(draws, "draws")
         )

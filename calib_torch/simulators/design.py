@@ -20,6 +20,8 @@ from .function import LOOP_OPERATIONS, as_simulator
 
 __all__ = ["latin_hypercube", "run_design"]
 
+_SWAPS_PER_RUN, _MOST_SWAPS = 20, 5000
+
 
 def latin_hypercube(ranges: Mapping[str, ArrayLike], size: int, seed: int = 0) -> pd.DataFrame:
     """A maximin Latin hypercube: `size` rows, with a column for each (low, high) in `ranges`.
@@ -38,7 +40,8 @@ def latin_hypercube(ranges: Mapping[str, ArrayLike], size: int, seed: int = 0) -
         np.full(size, np.inf)
     )
     crowding = (squares**-8.0).sum(1)
-    for _ in range(min(20 * size, 5000) * (inputs > 1 and size > 2)):
+    swaps = min(_SWAPS_PER_RUN * size, _MOST_SWAPS) if inputs > 1 and size > 2 else 0
+    for _ in range(swaps):
         first = (
             random.choice(size, p=crowding / crowding.sum())
             if random.random() < 0.5

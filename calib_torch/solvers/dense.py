@@ -11,7 +11,10 @@ from ..arrays import identity
 from ..limits import require_memory
 from .base import Factor, Solver
 
-__all__ = ["Cholesky", "DenseSolver", "add_diagonal", "require_dense_memory"]
+__all__ = ["ENTRY_OPERATIONS", "Cholesky", "DenseSolver", "add_diagonal", "require_dense_memory"]
+
+# Filling an entry of a matrix, for one input, takes as long as this many operations of LAPACK.
+ENTRY_OPERATIONS = 100
 
 
 def add_diagonal(matrix: Tensor, diagonal: Tensor) -> Tensor:
@@ -129,7 +132,7 @@ class DenseSolver(Solver):
 
     @property
     def operations(self) -> float:
-        return len(self.x) ** 3 + 100 * (1 + self.x.shape[1]) * self.elements
+        return len(self.x) ** 3 + ENTRY_OPERATIONS * (1 + self.x.shape[1]) * self.elements
 
     def require_memory(self) -> None:
         """Refuse inputs that are too many for this solver."""
