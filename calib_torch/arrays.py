@@ -25,8 +25,10 @@ __all__ = [
     "check_finite",
     "column_names",
     "count",
+    "distinct_rows",
     "identity",
     "number",
+    "numbered",
     "resolve_device",
     "row_jacobians",
     "slices",
@@ -203,3 +205,19 @@ def slices(total: int, size: int) -> Iterator[slice]:
     """Consecutive slices of at most `size` (at least 1) that cover range(total)."""
     size = max(1, size)
     return (slice(start, min(start + size, total)) for start in range(0, total, size))
+
+
+def numbered(name: str, size: int) -> list[str]:
+    """Labels for the entries of a vector: `name` alone, or name_1, name_2, …"""
+    return [name] if size == 1 else [f"{name}_{index + 1}" for index in range(size)]
+
+
+def distinct_rows(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct rows of x in order of first appearance, and each row's place among them."""
+    places = np.zeros(len(x), dtype=np.int64)
+    for column in x.T:
+        codes, values = pd.factorize(column + 0.0)  # adding 0 makes −0 and 0 one value
+        places = pd.factorize(places * len(values) + codes)[0]
+    distinct = np.empty((places.max() + 1, x.shape[1]))
+    distinct[places] = x
+    return distinct, places

@@ -5,14 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..arrays import distinct_rows, numbered
 from ..emulation import emulate as fitting
 from ..emulation.bases import BASES
 from ..emulation.emulator import Emulator
 from ..emulation.sensitivity import sobol
 from ..errors import InputError, check_choice
 from ..io.tables import find_columns
-from ..kernels.correlation import numbered
-from ..model.observations import distinct_rows
 from ..model.source import Source
 from ..report.emulator import plot_design, plot_leave_one_out, plot_sensitivity
 from ..report.page import Page, format_table

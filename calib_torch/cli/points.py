@@ -5,10 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..arrays import as_array, as_range, count
+from ..arrays import as_array, as_range, count, distinct_rows
 from ..errors import InputError, warn
 from ..io.tables import find_columns
-from ..model.observations import distinct_rows
 from ..model.source import Source
 from .objects import as_list
 from .schema import Config

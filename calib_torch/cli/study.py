@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from .. import insar
+from ..arrays import distinct_rows
 from ..errors import InputError, check_choice, warn
 from ..io.tables import find_columns, read_table
 from ..model.alignment import align
-from ..model.observations import distinct_rows
 from ..model.source import Source
 from ..problems import data_path, read_kilauea
 from ..simulators.function import as_simulator

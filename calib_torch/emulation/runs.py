@@ -2,10 +2,16 @@
 
 import numpy as np
 
-from ..arrays import ArrayLike, as_array, as_inputs, check_finite, column_names
+from ..arrays import (
+    ArrayLike,
+    as_array,
+    as_inputs,
+    check_finite,
+    column_names,
+    distinct_rows,
+    numbered,
+)
 from ..errors import InputError, listed
-from ..kernels.correlation import numbered
-from ..model.observations import distinct_rows
 
 __all__ = ["Runs"]
 

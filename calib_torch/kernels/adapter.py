@@ -12,9 +12,9 @@ from linear_operator import to_dense
 from torch import Tensor
 from torch.distributions import Distribution, Normal, TransformedDistribution, transforms
 
-from ..arrays import allocating_on
+from ..arrays import allocating_on, numbered
 from ..errors import InputError
-from .correlation import Correlation, KernelParameter, numbered
+from .correlation import Correlation, KernelParameter
 
 __all__ = ["Kernel", "KernelCorrelation"]
 

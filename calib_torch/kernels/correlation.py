@@ -8,17 +8,12 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..arrays import CHUNK
+from ..arrays import CHUNK, numbered
 from .families import Family, correlate, gaps_between, log_range_derivatives
 
-__all__ = ["Correlation", "KernelParameter", "ProductCorrelation", "numbered"]
+__all__ = ["Correlation", "KernelParameter", "ProductCorrelation"]
 
 _PAIRS_IN_A_PIECE = 2**15
-
-
-def numbered(name: str, size: int) -> list[str]:
-    """Labels for the entries of a vector: `name` alone, or name_1, name_2, …"""
-    return [name] if size == 1 else [f"{name}_{index + 1}" for index in range(size)]
 
 
 @dataclass(frozen=True)

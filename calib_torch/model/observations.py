@@ -3,16 +3,15 @@
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 import torch
 from scipy import linalg
 from torch import Tensor
 
-from ..arrays import as_tensor
+from ..arrays import as_tensor, distinct_rows
 from ..errors import InputError
 from .source import Source
 
-__all__ = ["Observations", "distinct_rows", "reduce_replicates"]
+__all__ = ["Observations", "reduce_replicates"]
 
 
 @dataclass(frozen=True)
@@ -32,17 +31,6 @@ class Observations:
     @property
     def repeats(self) -> int:
         return self.rows - len(self.x)
-
-
-def distinct_rows(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct rows of x in order of first appearance, and each row's place among them."""
-    places = np.zeros(len(x), dtype=np.int64)
-    for column in x.T:
-        codes, values = pd.factorize(column + 0.0)  # adding 0 makes −0 and 0 one value
-        places = pd.factorize(places * len(values) + codes)[0]
-    distinct = np.empty((places.max() + 1, x.shape[1]))
-    distinct[places] = x
-    return distinct, places
 
 
 def reduce_replicates(source: Source, device: torch.device) -> Observations:

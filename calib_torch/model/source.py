@@ -5,9 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from torch.distributions import Distribution
 
-from ..arrays import ArrayLike, as_array, as_inputs, check_finite, column_names, number
+from ..arrays import ArrayLike, as_array, as_inputs, check_finite, column_names, number, numbered
 from ..errors import InputError, listed, warn
-from ..kernels.correlation import numbered
 from ..simulators.base import SimulatorLike
 from ..simulators.function import as_simulator
 from .discrepancy import GaSP, check_process

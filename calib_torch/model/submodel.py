@@ -7,7 +7,7 @@ from itertools import accumulate, pairwise
 import torch
 from torch import Tensor
 
-from ..kernels.correlation import numbered
+from ..arrays import numbered
 from ..priors.space import Values
 from ..randomness import Random
 from ..solvers.base import Factor

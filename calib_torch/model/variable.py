@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from ..arrays import numbered
 from ..errors import InputError, check_choice
-from ..kernels.correlation import numbered
 from ..priors.space import Parameter, Values
 from ..simulators.base import UncertainSimulator
 from ..solvers.dense import add_diagonal
