@@ -29,10 +29,12 @@ if TYPE_CHECKING:
     from .model.discrepancy import GaSP as GaSP
     from .model.discrepancy import SGaSP as SGaSP
     from .model.source import Source as Source
+    from .model.stacking import stack_sources as stack_sources
     from .report.emulator import plot_leave_one_out as plot_leave_one_out
-    from .report.fit import write_report as write_report
+    from .report.write import write_report as write_report
     from .results.fits import Estimate as Estimate
     from .results.fits import Posterior as Posterior
+    from .simulators.base import Simulator as Simulator
     from .simulators.blackbox import BlackBox as BlackBox
     from .simulators.design import latin_hypercube as latin_hypercube
     from .simulators.design import run_design as run_design
@@ -51,7 +53,7 @@ _MODULES = {
     "emulation.sensitivity": ["sobol"],
     "io.tables": ["read_table"],
     "report.emulator": ["plot_leave_one_out"],
-    "report.fit": ["write_report"],
+    "report.write": ["write_report"],
     "simulators.blackbox": ["BlackBox"],
     "simulators.design": ["latin_hypercube", "run_design"],
     "simulators.ode": ["ODE"],
@@ -59,6 +61,8 @@ _MODULES = {
     "model.calibration": ["Calibration"],
     "model.discrepancy": ["GaSP", "SGaSP"],
     "model.source": ["Source"],
+    "model.stacking": ["stack_sources"],
+    "simulators.base": ["Simulator"],
     "results.fits": ["Estimate", "Posterior"],
 }
 _PACKAGES = ["insar", "kernels", "priors", "problems", "rivals"]

@@ -1,7 +1,6 @@
 """`load`: any saved result."""
 
 from collections.abc import Mapping
-from typing import Any
 
 from .arrays import Device
 from .emulation.emulator import Emulator, restore_emulator
@@ -13,7 +12,7 @@ from .model.trend import Trend
 from .results.fits import Estimate, Posterior, restore_fit
 from .simulators.base import SimulatorLike
 
-__all__ = ["load", "restore"]
+__all__ = ["load"]
 
 
 def load(
@@ -31,15 +30,8 @@ def load(
     each may be a dict by source name, in which "shared" names the discrepancy and shared trend.
     Code that gives other values than the original did is refused.
     """
-    return restore(
-        Archive.read(path), {"simulator": simulator, "trend": trend, "kernel": kernel}, device
-    )
-
-
-def restore(
-    archive: Archive, code: dict[str, Any], device: Device
-) -> Posterior | Estimate | Emulator:
-    """What an archive holds, given the user's `code` by kind."""
+    archive = Archive.read(path)
+    code = {"simulator": simulator, "trend": trend, "kernel": kernel}
     try:
         if archive.kind == "emulator":
             return restore_emulator(archive, code, device)

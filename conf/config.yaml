@@ -10,6 +10,9 @@ defaults:
   - experiment: null
   - override hydra/job_logging: none
 
+problem:
+  image_reader: calib_torch.problems:read_kilauea
+
 hydra:
   # The command writes its own folders, so that nothing lands beside a result that it then refuses
   # to replace.

@@ -5,8 +5,6 @@ from typing import Any
 
 import calib_torch as ct
 
-from .study import mse
-
 THETA = {
     "east": (-2000, 3000),
     "north": (-2000, 5000),
@@ -38,11 +36,6 @@ def whole_image_errors(
     posterior: ct.Posterior, entries: Sequence[Any], draws: int
 ) -> list[tuple[float, float]]:
     """For each image, the MSE over all its pixels of the simulator and trend, and of everything."""
-    errors = []
-    for entry in entries:
-        x, y = entry.image.pixels()
-        prediction = posterior.predict(x, entry.name, draws=draws, progress=False)
-        errors.append(
-            (mse(prediction.simulator_plus_trend.mean, y), mse(prediction.observation.mean, y))
-        )
-    return errors
+    images = {entry.name: entry.image for entry in entries}
+    fits = ct.insar.fit_images(posterior, images, draws, progress=False).values()
+    return [(scores["mse_simulator"], scores["mse_whole"]) for scores in (f.scores() for f in fits)]

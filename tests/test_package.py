@@ -7,16 +7,17 @@ from pathlib import Path
 import pytest
 
 import calib_torch
+from calib_torch.cli.arguments import config_folder
 
 PACKAGE = Path(calib_torch.__file__).parent
 # From the bottom up. A module imports only from its own layer and those below.
 LAYERS = [
     {"arrays", "errors", "limits", "progress", "randomness", "__version__"},
-    {"io", "insar"},
+    {"io"},
     {"kernels", "priors", "solvers", "simulators"},
     {"model"},
     {"results"},
-    {"inference", "emulation", "rivals", "loading"},
+    {"inference", "emulation", "insar", "rivals", "loading"},
     {"cli", "report", "problems", "__init__", "__main__"},
 ]
 RANK = {name: rank for rank, layer in enumerate(LAYERS) for name in layer}
@@ -105,3 +106,17 @@ def test_inference_sees_a_model_only_as_its_density():
 def test_loading_the_library_prints_no_warning():
     code = "import warnings; warnings.simplefilter('error'); from calib_torch import Calibration"
     assert python(code) == ""
+
+
+def test_the_command_uses_the_public_interface_and_knows_no_problem():
+    problems = [path.stem for path in config_folder().glob("problem/*.yaml")]
+    for path, tree in modules():
+        if path.parts[0] != "cli":
+            continue
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ImportFrom) and node.level == 2 and node.module:
+                assert node.module.split(".")[0] in (*LAYERS[0], "io", "report"), path
+            if isinstance(node, ast.Attribute) and ast.unparse(node.value) != "self":
+                assert not re.match("_[^_]", node.attr), f"{path}, line {node.lineno}"
+        text = ast.unparse(tree).lower().replace("ī", "i")
+        assert [name for name in problems if name != "custom" and name in text] == [], path

@@ -114,9 +114,7 @@ def _is_a_ready_sweep(
 
 
 def _is_own_problem(overrides: dict[str, str]) -> bool:
-    """Whether the command line describes a problem, which must then inherit nothing from
-    Bayarri's.
-    """
+    """Whether the command line describes a problem, which then inherits from no other."""
     keys = ["problem.data", "problem.sources", "problem.simulator", "problem.program"]
     if overrides.get("task") in ("task=design", "task=screen"):
         keys.append("problem.theta")

@@ -1,6 +1,5 @@
 """The tasks "calibrate", "optimize" and "predict"."""
 
-import copy
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -8,72 +7,56 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import count, number
+import calib_torch as ct
+
 from ..errors import InputError
-from ..inference.optimize import optimize
-from ..inference.sample import sample
-from ..io.netcdf import Archive
-from ..loading import restore
-from ..model.calibration import Calibration
-from ..report.fit import add_fit, opening, verdict
-from ..report.maps import plot_maps
-from ..report.page import Page, format_table
-from ..results.fits import Fit, Posterior
-from ..results.prediction import Prediction
-from ..rivals import least_squares
+from ..report.fit import verdict
+from ..report.page import format_table
 from .emulation import emulate_source, predict_from_emulator
-from .folder import Folder
-from .objects import code_or_word, find_code, make_process, make_simulator, make_theta
+from .folder import Folder, Outcome
+from .objects import (
+    code_or_word,
+    emulator_code,
+    find_code,
+    make_process,
+    make_simulator,
+    make_theta,
+)
 from .points import Points, prediction_points
 from .schema import Config
 from .study import Reader, Study, load_study
 
 __all__ = ["calibrate", "predict"]
 
+Fit = ct.Posterior | ct.Estimate
 
-def calibrate(config: Config, folder: Folder) -> tuple[dict[str, Any], str]:
-    """Returns the run's figures for a sweep, and its text for the terminal."""
+
+def calibrate(config: Config, folder: Folder) -> Outcome:
     problem, read = config.problem, Reader(config)
-    study = load_study(config, read)
-    theta, discrepancy = (
-        make_theta(problem),
-        make_process(config.discrepancy, config, "discrepancy"),
-    )
-    points = _points(config, study, read)
-    if config.emulator.runs is not None:
-        if len(study.sources) > 1:
-            raise InputError(
-                "emulator.runs works for one source. For several, give each a saved emulator as "
-                "its simulator."
-            )
-        study.sources[0] = copy.copy(study.sources[0])
-        study.sources[0].simulator = emulate_source(config, folder, study.sources[0], points[0].x)
-    trend = code_or_word(problem.shared_trend, "problem.shared_trend")
-    model = Calibration(
-        study.sources,
+    study, theta = load_study(config, read), make_theta(problem)
+    discrepancy = make_process(config.discrepancy, config, "discrepancy")
+    points = prediction_points(config, study.sources, read)
+    model = ct.Calibration(
+        study.sources
+        if config.emulator.runs is None
+        else emulate_source(config, folder, study.sources, points),
         theta,
         discrepancy,
-        trend=trend,
+        trend=code_or_word(problem.shared_trend, "problem.shared_trend"),
         tolerance=problem.tolerance,
         device=config.device,
     )
     folder.begin()
-    common: dict[str, Any] = {
-        "seed": config.seed,
-        "progress": config.progress,
-        "checkpoint": folder.checkpoint,
-    }
+    common: dict[str, Any] = {"seed": config.seed, "progress": config.progress}
     fit: Fit
     if config.task == "optimize":
-        fit = optimize(model, **asdict(config.optimizer), **common)
+        fit = ct.optimize(model, **asdict(config.optimizer), checkpoint=folder.checkpoint, **common)
     else:
-        fit = sample(model, **asdict(config.sampler), **common)
+        fit = ct.sample(model, **asdict(config.sampler), checkpoint=folder.checkpoint, **common)
     if read.time:
         fit.info["time"] = read.time
-    fit.save(
-        folder.claim("posterior.nc" if isinstance(fit, Posterior) else "estimate.nc"),
-        overwrite=True,
-    )
+    file = "posterior.nc" if isinstance(fit, ct.Posterior) else "estimate.nc"
+    fit.save(folder.claim(file), overwrite=True)
     summary = fit.summary()
     folder.table("summary.csv", summary, index=True)
     folder.record()
@@ -81,45 +64,54 @@ def calibrate(config: Config, folder: Folder) -> tuple[dict[str, Any], str]:
     figures: dict[str, Any] = {
         "status": "ok" if fit.converged else "not converged",
         "message": " ".join(fit.info["warnings"]),
+        "theta_names": fit.theta_names,
     }
-    figures["theta_names"] = fit.theta_names
-    for name, row in summary.loc[fit.theta_names].iloc[:, :7].iterrows():
+    estimates = summary.drop(columns=["ess_bulk", "ess_tail", "r_hat"], errors="ignore")
+    for name, row in estimates.loc[fit.theta_names].iterrows():
         figures |= {f"{name}.{column}": value for column, value in row.items()}
     if config.least_squares:
-        values = least_squares(model, seed=config.seed, progress=config.progress).values
+        values = ct.rivals.least_squares(model, **common).values
         figures |= {f"{name}.least_squares": values[name] for name in fit.theta_names}
     figures |= _write_predictions(config, folder, fit, study, points)
-    if isinstance(fit, Posterior):
-        figures |= {
-            "r_hat": summary["r_hat"].max(),
-            "ess": summary[["ess_bulk", "ess_tail"]].to_numpy().min(),
-        }
-    return figures | {
-        "evaluations": fit.info["evaluations"]
-    }, f"{format_table(summary).to_string()}\n{verdict(fit)}"
+    if isinstance(fit, ct.Posterior):
+        figures["r_hat"] = summary["r_hat"].max()
+        figures["ess"] = summary[["ess_bulk", "ess_tail"]].to_numpy().min()
+    figures["evaluations"] = fit.info["evaluations"]
+    return Outcome(figures, f"{format_table(summary).to_string()}\n{verdict(fit)}")
 
 
-def predict(config: Config, folder: Folder) -> tuple[dict[str, Any], str]:
+def predict(config: Config, folder: Folder) -> Outcome:
     if config.result is None:
         raise InputError("task=predict needs a saved result, as in result=results/posterior.nc.")
-    archive = Archive.read(config.result)
-    if archive.kind == "emulator":
-        return predict_from_emulator(config, folder)
-    problem, read = config.problem, Reader(config)
-    read.time = archive.description["info"].get("time", {})
+    saved = ct.load(config.result, device=config.device, **emulator_code(config))
+    if isinstance(saved, ct.Emulator):
+        return predict_from_emulator(config, folder, saved)
+    read = Reader(config, saved.info.get("time"))
+    code, images = _code_of(config, saved.source_names, read)
+    try:
+        fit = ct.load(config.result, device=config.device, **code)
+        assert not isinstance(fit, ct.Emulator)
+        study = Study(fit.sources, images)
+    except InputError as error:
+        raise InputError(
+            f"{error} On the command line, put the config.yaml of that run first, or give "
+            "problem.simulator."
+        ) from error
+    points = prediction_points(config, study.sources, read)
+    figures = _write_predictions(config, folder, fit, study, points)
+    folder.record()
+    return Outcome(figures, f"Predicted from {config.result}.")
+
+
+def _code_of(
+    config: Config, names: list[str], read: Reader
+) -> tuple[dict[str, Any], dict[str, ct.insar.Image]]:
+    """What `ct.load` needs for the sources of these names, and their images."""
+    problem, images = config.problem, {}
     if config.emulator.runs is not None:
-        beside = Path(config.result).parent
-        problem = replace(
-            problem,
-            simulator=str(beside / "emulator.nc"),
-            program=None,
-            grid=str(beside / "grid.csv"),
-        )
-    entries, images = archive.description["model"]["sources"], {}
-    code: dict[str, Any] = {
-        "trend": {"shared": code_or_word(problem.shared_trend, "problem.shared_trend")},
-        "kernel": {"shared": code_or_word(config.discrepancy.kernel, "discrepancy.kernel")},
-    }
+        beside = Path(str(config.result)).parent
+        saved, grid = str(beside / "emulator.nc"), str(beside / "grid.csv")
+        problem = replace(problem, simulator=saved, program=None, grid=grid)
     if problem.sources is not None or problem.images is not None:
         study = load_study(config, read)
         images, own = study.images, {s.name: (s.simulator, s.trend, s.bias) for s in study.sources}
@@ -129,102 +121,50 @@ def predict(config: Config, folder: Folder) -> tuple[dict[str, Any], str]:
             code_or_word(problem.trend, "problem.trend"),
             make_process(problem.bias, config, "problem.bias"),
         )
-        own = {entry["name"]: common for entry in entries}
-    code["simulator"] = {name: simulator for name, (simulator, _, _) in own.items()}
-    code["trend"] |= {name: trend for name, (_, trend, _) in own.items()}
-    code["kernel"] |= {name: bias and bias.kernel for name, (_, _, bias) in own.items()}
-    try:
-        fit = restore(archive, code, config.device)
-        assert isinstance(fit, Fit)
-        study = Study(fit._record.likelihood.sources, images)
-    except InputError as error:
-        raise InputError(
-            f"{error} On the command line, put the config.yaml of that run first, or give "
-            "problem.simulator."
-        ) from error
-    figures = _write_predictions(config, folder, fit, study, _points(config, study, read))
-    folder.record()
-    return figures, f"Predicted from {config.result}."
-
-
-def _points(config: Config, study: Study, read: Reader) -> list[Points]:
-    if not 0 < number(config.predict.level, "predict.level") < 1:
-        raise InputError(
-            f"predict.level={config.predict.level} must lie between 0 and 1, such as 0.95."
-        )
-    if config.predict.draws is not None:
-        count(config.predict.draws, "predict.draws")
-    points = [prediction_points(config, source, read) for source in study.sources]
-    if not any(len(entry.x) for entry in points):
-        raise InputError(
-            f"{config.predict.data} has no row to predict at. Check its inputs and its source "
-            "column."
-        )
-    return points
+        own = dict.fromkeys(names, common)
+    code: dict[str, dict[Any, Any]] = {
+        "simulator": {},
+        "trend": {"shared": code_or_word(problem.shared_trend, "problem.shared_trend")},
+        "kernel": {"shared": code_or_word(config.discrepancy.kernel, "discrepancy.kernel")},
+    }
+    for name, (simulator, trend, bias) in own.items():
+        code["simulator"][name], code["trend"][name] = simulator, trend
+        code["kernel"][name] = bias and bias.kernel
+    return code, images
 
 
 def _write_predictions(
     config: Config, folder: Folder, fit: Fit, study: Study, points: list[Points]
 ) -> dict[str, float]:
     """Write predictions.csv, scores.csv and report.html, and return the scores."""
-    options: dict[str, Any] = {"draws": config.predict.draws, "progress": config.progress}
-    made: dict[str, Prediction] = {}
-    scores: dict[str, float] = {}
-    tables, several = [], len(points) > 1
+    draws, level = config.predict.draws, config.predict.level
+    made, tables = {}, []
+    held_out: dict[str, float] = {}
     for name, (x, measured, noise) in zip(fit.source_names, points, strict=True):
         if not len(x):
             continue
-        made[name] = prediction = fit.predict(x, name, **noise | options)
-        tables.append(prediction.to_frame(config.predict.level))
-        if several:
+        made[name] = fit.predict(x, name, draws=draws, progress=config.progress, **noise)
+        tables.append(made[name].to_frame(level))
+        prefix = ""
+        if len(points) > 1:
             tables[-1].insert(0, "source", name, allow_duplicates=True)
-        if measured is not None and (known := ~np.isnan(measured)).any():
-            theirs = {key: value[known] for key, value in noise.items()}
-            held_out = (
-                prediction if known.all() else fit.predict(x[known], name, **theirs | options)
-            )
-            found = held_out.score(measured[known], config.predict.level)
-            scores |= {
-                f"{name}." * several + f"held_out_{key}": value for key, value in found.items()
-            }
+            prefix = f"{name}."
+        if measured is not None and not np.isnan(measured).all():
+            found = made[name].score(measured, level)
+            held_out |= {f"{prefix}held_out_{key}": value for key, value in found.items()}
     folder.table("predictions.csv", pd.concat(tables, ignore_index=True))
-    scores = fit.scores(draws=config.predict.draws) | scores
+    scores = fit.scores(draws=draws) | held_out
     if config.problem.reality is not None and config.task != "predict":
         first = next(iter(made.values()))
         truth = find_code(config.problem.reality, "problem.reality")(first.x)
-        scores |= {
-            f"reality_{key}": value
-            for key, value in first.reality.score(truth, config.predict.level).items()
-        }
+        found = first.reality.score(truth, level)
+        scores |= {f"reality_{key}": value for key, value in found.items()}
         scores["reality_simulator_rmse"] = first.simulator_plus_trend.score(truth)["rmse"]
-    whole = {
-        name: fit.predict(
-            image.pixels()[0], name, draws=config.predict.draws or 200, progress=config.progress
-        )
-        for name, image in study.images.items()
-    }
-    for name, prediction in whole.items():
-        data = study.images[name].pixels()[1]
-        scores[f"{name}.mse_simulator"] = float(
-            np.mean((prediction.simulator_plus_trend.mean - data) ** 2)
-        )
-        scores[f"{name}.mse_whole"] = float(np.mean((prediction.observation.mean - data) ** 2))
-    folder.table(
-        "scores.csv", pd.Series(scores, name="value").rename_axis("score").to_frame(), index=True
-    )
-
-    page: Page = opening(
-        fit,
-        f"Calibration: {config.problem.name}" if config.task != "predict" else "Prediction",
-        scores,
-    )
-    if whole:
-        page.add(
-            "Maps",
-            "Posterior means of line-of-sight velocity. Grey pixels have no data.",
-            plot_maps(study.images, whole),
-        )
-    else:
-        add_fit(page, fit, made)
-    page.write(folder.claim("report.html"))
+    images = ct.insar.fit_images(fit, study.images, draws or 200, config.progress)
+    for name, image in images.items():
+        scores |= {f"{name}.{key}": value for key, value in image.scores().items()}
+    folder.scores(scores)
+    title = "Prediction" if config.task == "predict" else f"Calibration: {config.problem.name}"
+    report = folder.claim("report.html")
+    ct.write_report(fit, report, title, scores=scores, predictions=made, images=images)
     return scores

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from importlib import metadata
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 from omegaconf import OmegaConf
@@ -16,8 +16,9 @@ from .. import __version__
 from ..io.atomic import ExistsError, write_atomically
 from ..io.tables import write_table
 from .paths import files_in
+from .schema import without_unused
 
-__all__ = ["Folder", "default_folder", "digest_of_files", "identity_of"]
+__all__ = ["Folder", "Outcome", "default_folder", "digest_of_files", "identity_of"]
 
 _PACKAGES = (
     "torch",
@@ -55,6 +56,13 @@ _BEYOND_THE_DESIGN = ("task", "device", "discrepancy", "prior", "sampler", "opti
 _UNFINISHED = "unfinished.txt"
 
 
+class Outcome(NamedTuple):
+    """What a task returns: its figures for a sweep, and its text for the terminal."""
+
+    figures: dict[str, Any]
+    text: str
+
+
 def digest_of_files(settings: dict[str, Any]) -> dict[str, str]:
     """The SHA-256 of each file that the settings name."""
     digests = {}
@@ -67,7 +75,9 @@ def digest_of_files(settings: dict[str, Any]) -> dict[str, str]:
 def identity_of(settings: dict[str, Any], without: Sequence[str] = ()) -> str:
     """A digest of the settings and files that a run's result depends on, `without` some keys."""
     essential = {
-        key: value for key, value in settings.items() if key not in (*_INCIDENTAL, *without)
+        key: value
+        for key, value in without_unused(settings).items()
+        if key not in (*_INCIDENTAL, *without)
     }
     return hashlib.sha256(
         json.dumps([essential, digest_of_files(essential)], default=str).encode()
@@ -152,6 +162,9 @@ class Folder:
 
     def table(self, name: str, table: pd.DataFrame, index: bool = False) -> None:
         write_table(self.claim(name), table, index)
+
+    def scores(self, scores: dict[str, float]) -> None:
+        self.table("scores.csv", pd.DataFrame(scores.items(), columns=["score", "value"]))
 
     def record(self) -> None:
         """Once the main result is saved: write how it was made, and drop what told of an older

@@ -12,23 +12,18 @@ from typing import Any
 import pyro.distributions
 from torch.distributions import Distribution
 
+import calib_torch as ct
+
 from ..arrays import as_tensor
-from ..emulation.emulator import Emulator
 from ..errors import InputError, check_choice
-from ..io.tables import read_table
 from ..io.text import existing_file
-from ..loading import load
-from ..model.discrepancy import PRIORS, GaSP, SGaSP
-from ..priors import IndependentPrior
-from ..simulators.base import Simulator
-from ..simulators.blackbox import BlackBox
-from ..simulators.program import Program
 from .paths import split_reference
 from .schema import Config, Discrepancy, Prior, Problem
 
 __all__ = [
     "as_list",
     "code_or_word",
+    "emulator_code",
     "find_code",
     "make_prior",
     "make_process",
@@ -138,7 +133,11 @@ def make_theta(problem: Problem) -> dict[str, Any]:
 
 
 def make_prior(prior: Prior) -> Any:
-    kinds: dict[str, Any] = PRIORS | {"independent": IndependentPrior}
+    kinds: dict[str, Any] = {
+        "jointly_robust": ct.priors.JointlyRobustPrior,
+        "reference": ct.priors.ReferencePrior,
+        "independent": ct.priors.IndependentPrior,
+    }
     check_choice("prior", prior.kind, kinds)
     given = {
         key: value for key, value in asdict(prior).items() if key != "kind" and value is not None
@@ -150,7 +149,7 @@ def make_prior(prior: Prior) -> Any:
     )
 
 
-def make_process(settings: Any, config: Config, key: str) -> GaSP | None:
+def make_process(settings: Any, config: Config, key: str) -> ct.GaSP | None:
     """A `Discrepancy`, or a bias: a kind, or a dict with some of the keys of a discrepancy."""
     if not isinstance(settings, Discrepancy):
         given = settings if isinstance(settings, dict) else {"kind": settings or "none"}
@@ -166,7 +165,7 @@ def make_process(settings: Any, config: Config, key: str) -> GaSP | None:
         )
     check_choice(key, settings.kind, ["sgasp", "gasp", "none"])
     scaled: dict[str, Any] = {"lambda_z": _distribution(settings.lambda_z, f"{key}.lambda_z")}
-    scaled["constraint_points"] = settings.constraint_points and read_table(
+    scaled["constraint_points"] = settings.constraint_points and ct.read_table(
         settings.constraint_points
     )
     if settings.kind != "sgasp" and (
@@ -183,16 +182,19 @@ def make_process(settings: Any, config: Config, key: str) -> GaSP | None:
         "nugget": settings.nugget,
         "variance": _distribution(settings.variance, f"{key}.variance"),
     }
-    return SGaSP(**common, **scaled) if settings.kind == "sgasp" else GaSP(**common)
+    return ct.SGaSP(**common, **scaled) if settings.kind == "sgasp" else ct.GaSP(**common)
 
 
-def saved_emulator(path: str, config: Config) -> Emulator:
-    code = {
-        key: code_or_word(getattr(config.emulator, key), f"emulator.{key}")
-        for key in ("trend", "kernel")
+def emulator_code(config: Config) -> dict[str, Any]:
+    return {
+        "trend": code_or_word(config.emulator.trend, "emulator.trend"),
+        "kernel": code_or_word(config.emulator.kernel, "emulator.kernel"),
     }
-    emulator = load(path, device=config.device, **code)
-    if not isinstance(emulator, Emulator):
+
+
+def saved_emulator(path: str, config: Config) -> ct.Emulator:
+    emulator = ct.load(path, device=config.device, **emulator_code(config))
+    if not isinstance(emulator, ct.Emulator):
         raise InputError(
             f"{path} holds a calibration, and not an emulator. Give the emulator.nc of "
             "task=emulate."
@@ -207,11 +209,11 @@ def make_simulator(problem: Problem, config: Config) -> Any:
             "there, or problem.program."
         )
     if problem.simulator is None:
-        return Program(
+        return ct.Program(
             as_list(problem.program), problem.timeout, problem.workers, problem.on_failure
         )
     if problem.simulator.endswith(".nc"):
-        grid = None if problem.grid is None else read_table(problem.grid)
+        grid = None if problem.grid is None else ct.read_table(problem.grid)
         return saved_emulator(problem.simulator, config).as_simulator(grid, config.emulator.mode)
     found = find_code(problem.simulator, "problem.simulator")
     if problem.workers > 1 and not problem.black_box:
@@ -220,7 +222,7 @@ def make_simulator(problem: Problem, config: Config) -> Any:
             "runs in batches."
         )
     return (
-        BlackBox(found, problem.workers)
-        if problem.black_box and not isinstance(found, Simulator)
+        ct.BlackBox(found, problem.workers)
+        if problem.black_box and not isinstance(found, ct.Simulator)
         else found
     )

@@ -18,6 +18,7 @@ _KEYS = {
         "reality",
         "noise_correlation",
         "data_dir",
+        "image_reader",
     ),
     "discrepancy": ("kernel", "constraint_points"),
     "predict": ("data",),

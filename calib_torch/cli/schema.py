@@ -1,11 +1,22 @@
 """The command's keys, with their types and defaults. docs/command.md says what each means."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, is_dataclass
 from typing import Any
 
-__all__ = ["GROUPS", "Config"]
+__all__ = ["GROUPS", "PER_SOURCE", "SIMULATOR_KEYS", "Config", "without_unused"]
 
 GROUPS = ("problem", "discrepancy", "prior", "sampler", "experiment")
+SIMULATOR_KEYS = ("simulator", "program", "black_box", "workers", "timeout", "on_failure", "grid")
+# The keys of a problem that a source may have of its own.
+PER_SOURCE = (
+    *("data", "x", "y", "trend", "bias", "parameters", *SIMULATOR_KEYS),
+    *("weights", "noise_sd", "noise_correlation", "noise_prior"),
+)
+
+
+def _added(default: object = None) -> Any:
+    """A key that the first release did not have."""
+    return field(default=default, metadata={"added": True})
 
 
 @dataclass
@@ -37,7 +48,8 @@ class Problem:
     shared_trend: str | None = None
     tolerance: Any = None
     stack: bool = False
-    # Kīlauea.
+    # Images.
+    image_reader: str | None = _added()
     data_dir: str | None = None
     images: Any = None
     downsample: str = "published"
@@ -152,3 +164,20 @@ class Config:
     design: Design = field(default_factory=Design)
     emulator: Emulator = field(default_factory=Emulator)
     screen: Screen = field(default_factory=Screen)
+
+
+def without_unused(settings: dict[str, Any]) -> dict[str, Any]:
+    """`settings` without the added keys that they leave alone.
+
+    Folders and checkpoints are named by a digest of this, so a new key does not disown old ones.
+    """
+    result = dict(settings)
+    for name, section in vars(Config()).items():
+        if is_dataclass(section):
+            unused = {key.name: key.default for key in fields(section) if key.metadata}
+            given = settings[name].items()
+            result[name] = {k: v for k, v in given if k not in unused or v != unused[k]}
+    # The first release always read images with the package's own reader.
+    if result["problem"].get("image_reader", "").startswith("calib_torch."):
+        del result["problem"]["image_reader"]
+    return result

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from ..arrays import (
     as_tensor,
     column_names,
     number,
+    numbered,
     resolve_device,
     row_jacobians,
     to_numpy,
@@ -31,7 +33,7 @@ from ..priors.jointly_robust import JointlyRobustPrior
 from ..priors.reference import ReferencePrior
 from ..simulators.base import Simulator
 from .kriging import Columns, Design
-from .prediction import EmulatorPrediction, LeaveOneOut
+from .prediction import EmulatorPrediction, LeaveOneOut, Selection
 from .runs import Runs
 from .simulators import JointSimulator, MeanSimulator, ModularSimulator, about_extrapolation
 from .surface import Reduction, Surface
@@ -76,6 +78,11 @@ class Emulator:
         self.input_names = list(recipe.runs.input_names)
         self._surfaces: dict[torch.device, Surface] = {}
 
+    @cached_property
+    def output_names(self) -> list[str]:
+        """Those of the table of runs, or output_1, output_2, …"""
+        return self._runs.output_names or numbered("output", len(self._runs.masked))
+
     def __repr__(self) -> str:
         runs, outputs = self._runs.y.shape
         return (
@@ -94,12 +101,16 @@ class Emulator:
 
     def predict(self, inputs: ArrayLike, outputs: ArrayLike | None = None) -> EmulatorPrediction:
         """Predict at `inputs` (m, p), for all outputs or for those listed by index or name."""
-        surface, masked, scalar = self._select(outputs)
-        return EmulatorPrediction(surface, self._points(inputs), masked, scalar)
+        return EmulatorPrediction(self._select(outputs), self._points(inputs), self.input_names)
+
+    def some_outputs(self, most: int = 200) -> np.ndarray:
+        """The indices of evenly spaced outputs that the runs gave, for a check of bounded cost."""
+        usable = np.flatnonzero(~self._runs.masked)
+        return usable[:: 1 + len(usable) // most]
 
     def gradient(self, inputs: ArrayLike, outputs: ArrayLike | None = None) -> np.ndarray:
         """The derivative of the predictive mean in each input: (m, p), or (m, k, p)."""
-        surface, masked, scalar = self._select(outputs)
+        surface, _, masked, scalar = self._select(outputs)
         slopes = []
         for x in self._points(inputs).split(max(1, CHUNK // max(surface.columns.y.shape))):
             x = x.clone().requires_grad_()
@@ -113,8 +124,7 @@ class Emulator:
 
     def leave_one_out(self, outputs: ArrayLike | None = None) -> LeaveOneOut:
         """Each run as the others predict it, in closed form. See `ct.plot_leave_one_out`."""
-        surface, masked, scalar = self._select(outputs)
-        return LeaveOneOut(surface.outputs(torch.as_tensor(~masked, device=self._device)), scalar)
+        return LeaveOneOut(self._select(outputs))
 
     def screen(self, threshold: float = 0.1) -> pd.DataFrame:
         """Each input's importance P_l = C_l·β_l/ΣC_i·β_i, and whether P_l ≤ threshold/p (inert).
@@ -235,24 +245,24 @@ class Emulator:
             warn(note)
         return as_tensor(points, self._device)
 
-    def _select(self, outputs: ArrayLike) -> tuple[Surface, np.ndarray, bool]:
-        """The surface of the chosen outputs, which are masked, and whether to drop their axis."""
+    def _select(self, outputs: ArrayLike) -> Selection:
         runs, surface = self._runs, self._surface(self._device)
         if outputs is None:
-            return surface, runs.masked, runs.scalar
+            return Selection(surface, self.output_names, runs.masked, runs.scalar)
         chosen: Any = outputs if isinstance(outputs, slice) else np.atleast_1d(outputs)
         if not isinstance(chosen, slice) and chosen.dtype.kind in "UO":
             for name in chosen:
-                check_choice("output", str(name), runs.output_names or [])
-            chosen = [(runs.output_names or []).index(name) for name in chosen]
+                check_choice("output", str(name), self.output_names)
+            chosen = [self.output_names.index(name) for name in chosen]
         try:
             index = np.arange(len(runs.masked))[chosen]
         except IndexError:
             raise InputError(
                 f"outputs={outputs!r} must list names, or indices below {len(runs.masked)}."
             ) from None
-        return (
+        return Selection(
             surface.outputs(torch.as_tensor(index, device=self._device)),
+            [self.output_names[i] for i in index],
             runs.masked[index],
             np.isscalar(outputs),
         )

@@ -2,24 +2,38 @@
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
+from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
-from ..arrays import CHUNK, slices, to_numpy
+from ..arrays import CHUNK, ArrayLike, slices, to_numpy
 from ..limits import require_memory
 from ..randomness import Random
 from ..results.predictive import JointPredictive, Predictive, covariance_root
 from .surface import Surface
 
-__all__ = ["EmulatorPrediction", "LeaveOneOut"]
+__all__ = ["EmulatorPrediction", "LeaveOneOut", "Selection"]
+
+
+class Selection(NamedTuple):
+    """Some outputs of an emulator."""
+
+    surface: Surface
+    names: list[str]
+    masked: np.ndarray  # which of them no run gave
+    scalar: bool  # whether results drop their axis
 
 
 class EmulatorPrediction(JointPredictive):
     """Student-t predictions at x (m, p), of shape (m,) for a scalar output and else (m, k)."""
 
-    def __init__(self, surface: Surface, x: Tensor, masked: np.ndarray, scalar: bool) -> None:
+    def __init__(self, outputs: Selection, x: Tensor, input_names: list[str]) -> None:
+        surface, self._names, masked, scalar = outputs
+        self._input_names = input_names
         self._surface, self._x, self._masked = surface, x, masked
         self._shape = (len(x),) if scalar else (len(x), len(masked))
         self._freedom = surface.design.freedom
@@ -34,6 +48,12 @@ class EmulatorPrediction(JointPredictive):
         return np.concatenate(
             [self._table(Surface.mean, x).mean(0) for x in self._pieces()]
         ).reshape(self._shape)
+
+    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
+        """The inputs, and each output's mean and band."""
+        parts = np.stack([self.mean, *self.interval(level)], -1).reshape(len(self._x), -1)
+        names = [f"{name}_{part}" for name in self._names for part in ("mean", "lower", "upper")]
+        return pd.DataFrame(np.hstack([to_numpy(self._x), parts]), None, self._input_names + names)
 
     def _components(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for x in self._pieces():
@@ -82,7 +102,10 @@ class EmulatorPrediction(JointPredictive):
 class LeaveOneOut(Predictive):
     """Each distinct run as the others predict it. `observed` are the runs' own outputs."""
 
-    def __init__(self, surface: Surface, scalar: bool) -> None:
+    def __init__(self, outputs: Selection) -> None:
+        surface, scalar, given = outputs.surface, outputs.scalar, ~outputs.masked
+        surface = surface.outputs(torch.as_tensor(given, device=surface.design.x.device))
+        self._names = list(compress(outputs.names, given))
         require_memory(
             48.0 * surface.draws * surface.columns.y.numel(),
             "This leave-one-out check",
@@ -105,8 +128,15 @@ class LeaveOneOut(Predictive):
             self.observed - self.mean, self.sd, out=np.zeros_like(self.sd), where=self.sd > 0
         )
 
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each run and output."""
+        runs = np.arange(1, len(self.observed) + 1)
+        labels = {"run": runs.repeat(len(self._names)), "output": np.tile(self._names, len(runs))}
+        columns = {"observed": self.observed, "mean": self.mean, "sd": self.sd}
+        return pd.DataFrame(labels | {name: value.ravel() for name, value in columns.items()})
+
     def score(
-        self, truth: object = None, level: float = 0.95, method: str = "mixture"
+        self, truth: ArrayLike | None = None, level: float = 0.95, method: str = "mixture"
     ) -> dict[str, float]:
         """The scores against the runs' own outputs."""
         return super().score(self.observed if truth is None else truth, level, method)

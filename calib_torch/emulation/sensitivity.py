@@ -124,8 +124,7 @@ def _path_shifts(
         bounds, 2 ** max(3, int(np.log2(_PATH_POINTS / (len(bounds) + 2)))), random
     )
     if outputs is None:
-        usable = np.flatnonzero(~emulator._runs.masked)
-        outputs = usable[:: 1 + len(usable) // 50]
+        outputs = emulator.some_outputs(50)
     with warnings.catch_warnings(action="ignore", category=CalibrationWarning):  # said once already
         prediction = emulator.predict(points.reshape(-1, len(bounds)), outputs)
     paths = [prediction.mean, *prediction.sample(200, int(random.integers(2**31)))]

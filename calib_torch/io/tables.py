@@ -16,7 +16,7 @@ from .grids import read_text_grid, read_workbook_grid
 from .layout import Layout, find_layout, fold
 from .text import existing_file
 
-__all__ = ["find_columns", "read_table", "write_table"]
+__all__ = ["find_columns", "numeric_columns", "read_table", "write_table"]
 
 _SECONDS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86_400, "years": 31_557_600}
 
@@ -131,6 +131,19 @@ def find_columns(names: Sequence[str], wanted: Sequence[str], where: object) -> 
         else:
             raise unknown(f"column in {where}:", name, names)
     return places
+
+
+def numeric_columns(table: pd.DataFrame, wanted: Sequence[str], where: object) -> pd.DataFrame:
+    """The wanted columns of a table from the file `where`, which must hold numbers."""
+    places = find_columns(list(table.columns), wanted, where)
+    chosen = table.iloc[:, list(places.values())].set_axis(list(places), axis=1)
+    for name, column in chosen.items():
+        if not pd.api.types.is_numeric_dtype(column):
+            raise InputError(
+                f"Column {name!r} of {where} holds text, such as {column.dropna().iloc[0]!r}. "
+                "Choose a column of numbers, or remove the units from its cells."
+            )
+    return chosen
 
 
 def write_table(path: PathLike, table: pd.DataFrame, index: bool = False) -> None:

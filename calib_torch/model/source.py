@@ -1,11 +1,22 @@
 """One table of measurements with its simulator, as the user gives it."""
 
+import copy
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 from torch.distributions import Distribution
 
-from ..arrays import ArrayLike, as_array, as_inputs, check_finite, column_names, number, numbered
+from ..arrays import (
+    ArrayLike,
+    as_array,
+    as_inputs,
+    check_finite,
+    column_names,
+    distinct_rows,
+    number,
+    numbered,
+)
 from ..errors import InputError, listed, warn
 from ..simulators.base import SimulatorLike
 from ..simulators.function import as_simulator
@@ -13,6 +24,8 @@ from .discrepancy import GaSP, check_process
 from .trend import Trend, check_trend
 
 __all__ = ["Source"]
+
+_MOST_INPUTS = 2000
 
 
 class Source:
@@ -93,6 +106,40 @@ class Source:
 
     def __repr__(self) -> str:
         return f"Source(name={self.name!r}, rows={len(self.y)}, inputs={self.input_names})"
+
+    @property
+    def median_weight(self) -> float:
+        """The weight of a typical measurement."""
+        return 1.0 if self.weights is None else float(np.median(self.weights))
+
+    def with_simulator(self, simulator: SimulatorLike) -> "Source":
+        """The same measurements with another simulator, such as an emulator of this one."""
+        source = copy.copy(self)
+        source.simulator = as_simulator(simulator)
+        return source
+
+    def shares_simulator_with(self, other: "Source") -> bool:
+        """Whether both were given the same simulator."""
+        ours, theirs = (getattr(s.simulator, "function", s.simulator) for s in (self, other))
+        return ours is theirs
+
+    def prediction_inputs(
+        self, points: int = 200, span: tuple[float, float] | None = None
+    ) -> pd.DataFrame:
+        """Where a prediction shows the fit well.
+
+        For one input, that is so many even `points` over its `span`, by default that of the data.
+        Otherwise it is the distinct inputs, 2,000 at most.
+        """
+        x = distinct_rows(self.x)[0]
+        if x.shape[1] > 1:
+            x = x[np.sort(np.random.default_rng(0).permutation(len(x))[:_MOST_INPUTS])]
+        elif self.simulator.anywhere and len(x) > 1:
+            low, high = span or (x.min(), x.max())
+            x = np.linspace(low, high, points)[:, None]
+        else:
+            x = np.sort(x, 0)
+        return pd.DataFrame(x, columns=self.input_names)
 
     def _report_missing(self, kept: np.ndarray) -> None:
         dropped = np.flatnonzero(~kept.any(1))

@@ -1,5 +1,6 @@
 """The data, simulators and known truths of the built-in problems, which conf/problem assembles."""
 
+from ..insar import Interferogram
 from .examples import (
     bayarri_reality,
     box_coutie,
@@ -12,7 +13,7 @@ from .examples import (
     sine,
     sine30_reality,
 )
-from .kilauea import Interferogram, read_kilauea
+from .kilauea import read_kilauea
 
 __all__ = [
     "Interferogram",

@@ -2,13 +2,12 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import as_array
 from ..errors import InputError, check_choice
-from ..insar import Image, Mogi, Sample, read_matrix
+from ..insar import Interferogram, Mogi, Sample, read_matrix
 from ..io.atomic import PathLike
 from ..io.tables import read_table
 
@@ -28,16 +27,6 @@ _WHERE = (
     "https://github.com/UncertaintyQuantification/MultiCalibration. Download that folder, and "
     "give it as problem.data_dir."
 )
-
-
-class Interferogram(NamedTuple):
-    """An image with its simulator, and the 400 pixels that the paper trained on."""
-
-    name: str
-    image: Image
-    simulator: Mogi
-    published: Sample
-    files: list[Path]
 
 
 def read_kilauea(

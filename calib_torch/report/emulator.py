@@ -1,4 +1,6 @@
-"""Plots of designs, emulators and sensitivity."""
+"""The plots and pages of designs, emulators and sensitivity."""
+
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -7,9 +9,74 @@ from scipy import special
 
 from ..arrays import ArrayLike
 from ..emulation.emulator import Emulator
+from ..emulation.prediction import LeaveOneOut
+from .page import Page, score_table
 from .style import BLUE, GREY, ORANGE, literal, panels
 
-__all__ = ["plot_design", "plot_leave_one_out", "plot_sensitivity"]
+__all__ = [
+    "design_page",
+    "emulator_page",
+    "emulator_verdict",
+    "plot_leave_one_out",
+    "screening_page",
+]
+
+# Below this, the 95% bands of the leave-one-out check are called too narrow.
+_LEAST_COVERAGE = 0.85
+
+
+def emulator_verdict(check: LeaveOneOut) -> tuple[str, bool]:
+    """What the leave-one-out check says, and whether the bands are honest."""
+    scores = check.score()
+    text = (
+        f"Left out in turn, the {len(check.observed)} runs are predicted with an error of "
+        f"{scores['nrmse']:.2%} of their spread, and {scores['coverage']:.0%} lie in their 95% "
+        "bands."
+    )
+    if scores["coverage"] >= _LEAST_COVERAGE:
+        return text, True
+    return f"{text} The bands are too narrow: add runs, or try a nugget.", False
+
+
+def emulator_page(emulator: Emulator, scores: Mapping[str, float] | None) -> Page:
+    page, outputs = Page("Emulator"), emulator.some_outputs()
+    text, honest = emulator_verdict(emulator.leave_one_out(outputs))
+    page.say(text, "good" if honest else "bad")
+    for warning in emulator.info["warnings"]:
+        page.say(warning, "note")
+    page.add(
+        "Parameters",
+        f"Inverse ranges are in the order of the inputs: {', '.join(emulator.input_names)}.",
+        emulator.summary().iloc[:, :12],
+    )
+    if scores:
+        page.add("Scores", "", score_table(scores))
+    page.add(
+        "Leave-one-out check",
+        "Points near both lines mean an accurate emulator with honest bands.",
+        plot_leave_one_out(emulator, outputs),
+    )
+    return page
+
+
+def design_page(design: pd.DataFrame, text: str) -> Page:
+    page = Page("Design")
+    page.say(text)
+    page.add("Points", "", plot_design(design))
+    return page
+
+
+def screening_page(table: pd.DataFrame, level: float) -> Page:
+    text = (
+        "A main index is the share of variance that an input causes alone. A total index adds "
+        "its interactions."
+    )
+    if "importance" in table:
+        text += " Importance is the normalised inverse range."
+    page = Page("Screening")
+    page.add("Inputs", text, table)
+    page.add("Sobol indices", f"With {level:.0%} intervals.", plot_sensitivity(table))
+    return page
 
 
 def plot_leave_one_out(emulator: Emulator, outputs: ArrayLike | None = None) -> Figure:

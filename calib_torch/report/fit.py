@@ -1,14 +1,11 @@
 """The report of a calibration."""
 
 from collections.abc import Mapping
-from pathlib import Path
 
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..io.atomic import PathLike
 from ..model.source import Source
 from ..results.diagnostics import MAX_RHAT
 from ..results.fits import Fit, Posterior
@@ -16,19 +13,12 @@ from ..results.prediction import Prediction
 from ..results.predictive import Predictive
 from ..results.validation import MAX_PARETO_K
 from .draws import plot_marginals, plot_pairs, plot_traces
-from .page import ROUGH_SCORES, Page
+from .page import ROUGH_SCORES, Page, score_table
 from .style import BLUE, GREY, ORANGE, literal, panels
 
-__all__ = ["add_fit", "draw_band", "opening", "verdict", "write_report"]
+__all__ = ["add_fit", "draw_band", "opening", "verdict"]
 
 _MOST_SOURCES, _MOST_POINTS, _MOST_PANELS = 12, 400, 12
-
-
-def write_report(fit: Fit, path: PathLike, title: str = "Calibration") -> Path:
-    """Write the HTML report of a posterior or an estimate."""
-    page = opening(fit, title, None)
-    add_fit(page, fit, {})
-    return page.write(path)
 
 
 def verdict(fit: Fit) -> str:
@@ -70,7 +60,7 @@ def opening(fit: Fit, title: str, scores: Mapping[str, float] | None) -> Page:
             "Leave-one-out (loo) scores predict each input from the others. A higher log score "
             "is better."
         )
-        page.add("Scores", text, pd.Series(scores, name="value").rename_axis("score").to_frame())
+        page.add("Scores", text, score_table(scores))
         if scores.get("loo_pareto_k", 0) > MAX_PARETO_K:
             page.say(ROUGH_SCORES, "note")
     if isinstance(fit, Posterior):
@@ -130,14 +120,8 @@ def add_fit(page: Page, fit: Fit, made: Mapping[str, Prediction]) -> None:
             or len(prediction.x) < 2
             or not (np.diff(prediction.x[:, 0]) > 0).all()
         ):
-            known = np.unique(source.x[rows])
-            even = variable.simulator.anywhere
-            prediction = fit.predict(
-                np.linspace(source.x.min(), source.x.max(), 200)
-                if even and len(known) > 1
-                else known,
-                variable.name,
-            )
+            x = source.prediction_inputs()
+            prediction = fit.predict(x[:: 1 + len(x) // _MOST_POINTS], variable.name)
         views.append(
             (variable.name if len(likelihood.variables) > 1 else "", source, prediction, rows)
         )
@@ -148,13 +132,9 @@ def add_fit(page: Page, fit: Fit, made: Mapping[str, Prediction]) -> None:
         axis.set_title(literal(name))
     axes[0].legend(frameon=False)
     text = "Bands hold 95%. Reality is the simulator, the trend and the discrepancy together."
-    page.add(
-        "Fit",
-        text
-        + f" The first {_MOST_SOURCES} sources are shown."
-        * (len(likelihood.variables) > _MOST_SOURCES),
-        figure,
-    )
+    if len(likelihood.variables) > _MOST_SOURCES:
+        text += f" The first {_MOST_SOURCES} sources are shown."
+    page.add("Fit", text, figure)
     if likelihood.discrepancy is not None:
         page.add(
             "Discrepancy",

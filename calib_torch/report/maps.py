@@ -5,19 +5,18 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..insar import Image
-from ..results.prediction import Prediction
+from ..insar import ImageFit
 from .style import literal
 
 __all__ = ["plot_maps"]
 
 
-def plot_maps(images: Mapping[str, Image], predictions: Mapping[str, Prediction]) -> Figure:
+def plot_maps(images: Mapping[str, ImageFit]) -> Figure:
     """A row for each image, from a prediction at all its pixels. A row shares one colour scale."""
     figure = Figure((10.5, 1.85 * len(images) + 0.6), layout="constrained")
     rows = figure.subplots(len(images), 5, sharex=True, sharey=True, squeeze=False)
-    for axes, (name, image) in zip(rows, images.items(), strict=True):
-        prediction, data = predictions[name], image.pixels()[1]
+    for axes, (name, (image, prediction)) in zip(rows, images.items(), strict=True):
+        data = image.pixels()[1]
         layers = {
             "data": data,
             "simulator + trend": prediction.simulator_plus_trend.mean,

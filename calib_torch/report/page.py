@@ -4,6 +4,7 @@ import base64
 import io
 import math
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from matplotlib.figure import Figure
 from .. import __version__
 from ..io.atomic import PathLike, write_atomically
 
-__all__ = ["ROUGH_SCORES", "Page", "as_png", "format_table"]
+__all__ = ["ROUGH_SCORES", "Page", "as_png", "format_table", "score_table"]
 
 ROUGH_SCORES = (
     "One input has so much influence (see loo_pareto_k) that the leave-one-out scores are rough, "
@@ -50,6 +51,10 @@ def format_table(table: pd.DataFrame) -> pd.DataFrame:
         [text(value, column, row.get("sd", 0.0)) for column, value in row.items()] for row in rows
     ]
     return pd.DataFrame(cells, table.index, table.columns)
+
+
+def score_table(scores: Mapping[str, float]) -> pd.DataFrame:
+    return pd.Series(scores, name="value").rename_axis("score").to_frame()
 
 
 class Page:

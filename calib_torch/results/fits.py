@@ -24,6 +24,7 @@ from ..errors import InputError, warn
 from ..io.atomic import PathLike
 from ..io.netcdf import Archive, Groups, Json, variable_names
 from ..model.likelihood import Likelihood
+from ..model.source import Source
 from ..model.variable import Variable
 from .diagnostics import diagnose, summarise
 from .ensemble import Ensemble
@@ -60,6 +61,11 @@ class Fit(ABC):
     @property
     def source_names(self) -> list[str]:
         return [source["name"] for source in self._record.description["sources"]]
+
+    @property
+    def sources(self) -> list[Source]:
+        """The measurements that were fitted. A loaded result has them once it has its code."""
+        return list(self._record.likelihood.sources)
 
     @abstractmethod
     def summary(self) -> pd.DataFrame:
@@ -161,8 +167,7 @@ class Fit(ABC):
         }
         if x is not None or y is not None:
             if weights is None and noise_sd is None:
-                own = _variable(self._record.likelihood, source).source.weights
-                weights = None if own is None else np.median(own)
+                weights = _variable(self._record.likelihood, source).source.median_weight
             held_out = self.predict(
                 x, source, weights=weights, noise_sd=noise_sd, draws=draws
             ).score(y)
@@ -301,11 +306,14 @@ def _variable(likelihood: Likelihood, source: str | None) -> Variable:
     if source is not None:
         return likelihood.variable(str(source))
     variables = likelihood.variables
-    kinds = {
-        (id(getattr(m.simulator, "function", m.simulator)), tuple(m.theta_names)) for m in variables
-    }
-    separate = len(variables) > 1 and any(m.emulator for m in variables)
-    if len(kinds) > 1 or separate:
+    first = variables[0]
+    alike = all(
+        variable.source.shares_simulator_with(first.source)
+        and variable.theta_names == first.theta_names
+        and variable.emulator is None
+        for variable in variables
+    )
+    if len(variables) > 1 and not alike:
         raise InputError(
             "The sources have different simulators, so name one: predict(x, source=…) with one "
             f"of {[m.name for m in variables]}."

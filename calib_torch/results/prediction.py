@@ -95,7 +95,7 @@ class Prediction:
         """The `observation`'s scores on measurements y (m,), and the simulator and trend's RMSE."""
         scores = self.observation.score(y, level)
         errors = self.simulator_plus_trend.mean - as_array(y, "y").ravel()
-        return scores | {"simulator_rmse": float(np.sqrt(np.mean(errors**2)))}
+        return scores | {"simulator_rmse": float(np.sqrt(np.nanmean(errors**2)))}
 
     def to_frame(
         self, level: float | None = 0.95, parts: Sequence[str] | None = None

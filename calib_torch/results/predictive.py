@@ -75,17 +75,21 @@ class Predictive(ABC):
         self, truth: ArrayLike, level: float = 0.95, method: str = "mixture"
     ) -> dict[str, float]:
         """RMSE, NRMSE (over the truth's standard deviation), and the band's coverage and mean
-        length.
+        length. Points whose truth is NaN are left out.
         """
         truth = as_array(truth, "truth")
-        check_finite(truth, "truth")
+        check_finite(truth, "truth", allow_missing=True)
         if truth.squeeze().shape != self.mean.squeeze().shape:
             raise InputError(
                 f"truth has shape {truth.shape}, and the prediction has {self.mean.shape}."
             )
         truth = truth.reshape(self.mean.shape)
-        low, high = self.interval(level, method)
-        rmse, spread = math.sqrt(np.mean((self.mean - truth) ** 2)), math.sqrt(truth.var(0).mean())
+        known = ~np.isnan(truth)
+        if not known.any():
+            raise InputError("truth has no value to score against: all of it is NaN.")
+        spread = math.sqrt(np.ma.masked_invalid(truth).var(0).mean())
+        low, high = (end[known] for end in self.interval(level, method))
+        rmse, truth = math.sqrt(np.mean((self.mean - truth)[known] ** 2)), truth[known]
         return {
             "rmse": rmse,
             "nrmse": rmse / spread if spread else math.nan,

@@ -1,0 +1,45 @@
+"""`write_report`: the report of any result."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+from ..emulation.emulator import Emulator
+from ..insar import ImageFit
+from ..io.atomic import PathLike
+from ..results.fits import Fit
+from ..results.prediction import Prediction
+from .emulator import emulator_page
+from .fit import add_fit, opening
+from .maps import plot_maps
+
+__all__ = ["write_report"]
+
+
+def write_report(
+    fit: Fit | Emulator,
+    path: PathLike,
+    title: str = "Calibration",
+    *,
+    scores: Mapping[str, float] | None = None,
+    predictions: Mapping[str, Prediction] | None = None,
+    images: Mapping[str, ImageFit] | None = None,
+) -> Path:
+    """Write the HTML report of a posterior, an estimate or an emulator.
+
+    Args:
+        fit: The result.
+        path: The file, which needs no other.
+        title: The heading of a calibration's report.
+        scores: A table to show, such as `fit.scores()`.
+        predictions: Those that are made already, by source. They are drawn where they suit.
+        images: What `insar.fit_images` gives, to be drawn as maps in place of the fit.
+    """
+    if isinstance(fit, Emulator):
+        return emulator_page(fit, scores).write(path)
+    page = opening(fit, title, scores)
+    if images:
+        text = "Posterior means of line-of-sight velocity. Grey pixels have no data."
+        page.add("Maps", text, plot_maps(images))
+    else:
+        add_fit(page, fit, predictions or {})
+    return page.write(path)
