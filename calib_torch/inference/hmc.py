@@ -8,9 +8,9 @@ from pyro.ops.dual_averaging import DualAveraging
 from torch import Tensor
 
 from ..arrays import identity
-from .chains import Sampler
 from .mixture import Mixture
 from .modes import find_modes, laplace_mixture
+from .sampler import Sampler
 from .surrogate import GradientSurrogate
 
 __all__ = ["HamiltonianSampler"]

@@ -4,8 +4,8 @@ import torch
 from pyro.infer import NUTS
 from torch import Tensor
 
-from .chains import Sampler
 from .mixture import Mixture
+from .sampler import Sampler
 from .tempering import WarmUp
 
 __all__ = ["NutsSampler"]

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ..arrays import to_numpy
-from .chains import Sampler
 from .modes import find_modes, laplace_mixture
+from .sampler import Sampler
 from .tempering import WarmUp, spread_steps
 
 __all__ = ["PopulationSampler"]

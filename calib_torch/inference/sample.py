@@ -15,12 +15,13 @@ from ..model.density import Density
 from ..randomness import Random
 from ..results.fits import Posterior
 from ..results.record import ModelRecord
-from .chains import Sampler, run_chains
+from .chains import run_chains
 from .effort import effort_for, plan
 from .findings import about_convergence, about_rejections, about_theta
 from .hmc import HamiltonianSampler
 from .nuts import NutsSampler
 from .population import PopulationSampler
+from .sampler import Sampler
 from .setup import density_of, named_values, open_target
 
 __all__ = ["sample"]
