@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from . import priors as priors
     from . import problems as problems
     from . import rivals as rivals
+    from . import solvers as solvers
     from .emulation.bases import PrincipalComponents as PrincipalComponents
     from .emulation.bases import Wavelets as Wavelets
     from .emulation.emulate import emulate as emulate
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from .errors import SimulatorError as SimulatorError
     from .inference.optimize import optimize as optimize
     from .inference.sample import sample as sample
+    from .inference.sampler import Sampler as Sampler
     from .io.tables import read_table as read_table
     from .loading import load as load
     from .model.calibration import Calibration as Calibration
@@ -30,6 +32,7 @@ if TYPE_CHECKING:
     from .model.discrepancy import SGaSP as SGaSP
     from .model.source import Source as Source
     from .model.stacking import stack_sources as stack_sources
+    from .priors.base import JointPrior as JointPrior
     from .report.emulator import plot_leave_one_out as plot_leave_one_out
     from .report.write import write_report as write_report
     from .results.fits import Estimate as Estimate
@@ -40,6 +43,7 @@ if TYPE_CHECKING:
     from .simulators.design import run_design as run_design
     from .simulators.ode import ODE as ODE
     from .simulators.program import Program as Program
+    from .solvers.base import Solver as Solver
 
 # Names load on first use, so that the command's help does not wait for torch.
 _MODULES = {
@@ -63,9 +67,12 @@ _MODULES = {
     "model.source": ["Source"],
     "model.stacking": ["stack_sources"],
     "simulators.base": ["Simulator"],
+    "inference.sampler": ["Sampler"],
+    "priors.base": ["JointPrior"],
+    "solvers.base": ["Solver"],
     "results.fits": ["Estimate", "Posterior"],
 }
-_PACKAGES = ["insar", "kernels", "priors", "problems", "rivals"]
+_PACKAGES = ["insar", "kernels", "priors", "problems", "rivals", "solvers"]
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 __all__ = sorted([*_HOMES, *_PACKAGES])
 

@@ -27,6 +27,7 @@ __all__ = [
     "count",
     "distinct_rows",
     "identity",
+    "is_subclass",
     "number",
     "numbered",
     "resolve_device",
@@ -156,6 +157,11 @@ def count(value: object, name: str, least: int = 1) -> int:
     if found != math.floor(found):
         raise InputError(f"{name}={value!r} must be a whole number.")
     return int(value if isinstance(value, numbers.Integral) else found)
+
+
+def is_subclass(value: object, base: type) -> bool:
+    """Whether `value` is a class at all, and a subclass of `base`."""
+    return isinstance(value, type) and issubclass(value, base)
 
 
 def as_range(value: object, name: str) -> tuple[float, float]:

@@ -13,6 +13,7 @@ __all__ = [
     "SimulatorError",
     "check_choice",
     "listed",
+    "plain_repr",
     "unknown",
     "warn",
 ]
@@ -46,6 +47,12 @@ def listed(names: Iterable[object], most: int = 8) -> str:
     """The first few names, for a message."""
     names = list(names)
     return ", ".join(map(str, names if len(names) <= most else [*names[:most], "…"]))
+
+
+def plain_repr(item: object) -> str:
+    """An object's class and public attributes. Without its address, two runs describe it alike."""
+    shown = {k: v for k, v in vars(item).items() if not (k.startswith("_") or callable(v))}
+    return f"{type(item).__name__}({', '.join(f'{k}={v!r}' for k, v in shown.items())})"
 
 
 def unknown(what: str, value: object, choices: Iterable[object], show: bool = True) -> InputError:

@@ -11,6 +11,7 @@ from .kernels.adapter import Kernel
 from .model.trend import Trend
 from .results.fits import Estimate, Posterior, restore_fit
 from .simulators.base import SimulatorLike
+from .solvers.base import Solver
 
 __all__ = ["load"]
 
@@ -21,6 +22,7 @@ def load(
     *,
     trend: Trend | Mapping[str, Trend] = None,
     kernel: Kernel | Mapping[str, Kernel] | None = None,
+    solver: type[Solver] | Mapping[str, type[Solver] | None] | None = None,
     device: Device = "cpu",
 ) -> Posterior | Estimate | Emulator:
     """Open a saved posterior, estimate or emulator. Loading runs no code from the file.
@@ -28,10 +30,11 @@ def load(
     Draws and summaries need nothing more. To predict, pass the code that the model used: its
     `simulator`, and its `trend` function or GPyTorch `kernel` if it had one. With several sources,
     each may be a dict by source name, in which "shared" names the discrepancy and shared trend.
-    Code that gives other values than the original did is refused.
+    Code that gives other values than the original did is refused. A `solver` of your own is used
+    if you pass it again, and else an exact one is chosen.
     """
     archive = Archive.read(path)
-    code = {"simulator": simulator, "trend": trend, "kernel": kernel}
+    code = {"simulator": simulator, "trend": trend, "kernel": kernel, "solver": solver}
     try:
         if archive.kind == "emulator":
             return restore_emulator(archive, code, device)

@@ -67,7 +67,10 @@ def prepare(arguments: list[str]) -> tuple[list[str], dict[str, str], dict[str, 
         elif word.lower().endswith((".yaml", ".yml")) and ("=" not in word or Path(word).is_file()):
             files.append(word)
         elif "=" in word or word.startswith("~"):
-            key = word.partition("=")[0].lstrip("+~")
+            key, _, value = word.lstrip("+~").partition("=")
+            if key in _SELECTORS and ":" in value:  # the user's own class, which no group lists
+                key = f"{key}.{_SELECTORS[key]}"
+                word = f"{key}={value}"
             _check_key(key)
             overrides[key] = _parseable(word)
         else:
@@ -165,6 +168,8 @@ def _read(path: Path) -> dict[str, Any]:
             name = group.removeprefix("override ").lstrip("/")
             settings[name] = {"option": option, **settings.get(name, {})}
     for key, value in settings.items():
+        if key in _SELECTORS and isinstance(value, str):
+            settings[key] = {_SELECTORS[key]: value}
         _check_key(str(key))
         for inner in value if isinstance(value, dict) and key != "hydra" else ():
             if inner != "option":
@@ -191,6 +196,9 @@ def _take_groups(settings: dict[str, Any], overrides: dict[str, str]) -> Iterato
             option = settings.pop(group) or "none"
         if group == "problem" and group in overrides:
             settings.pop(group, None)
+        elif group in _SELECTORS and ":" in str(option):
+            if group not in overrides:
+                settings.setdefault(group, {})[_SELECTORS[group]] = option
         elif option is not None:
             check_choice(
                 group,

@@ -52,7 +52,9 @@ def calibrate(config: Config, folder: Folder) -> Outcome:
     if config.task == "optimize":
         fit = ct.optimize(model, **asdict(config.optimizer), checkpoint=folder.checkpoint, **common)
     else:
-        fit = ct.sample(model, **asdict(config.sampler), checkpoint=folder.checkpoint, **common)
+        options = asdict(config.sampler)
+        options["method"] = code_or_word(config.sampler.method, "sampler")
+        fit = ct.sample(model, **options, checkpoint=folder.checkpoint, **common)
     if read.time:
         fit.info["time"] = read.time
     file = "posterior.nc" if isinstance(fit, ct.Posterior) else "estimate.nc"
@@ -126,10 +128,12 @@ def _code_of(
         "simulator": {},
         "trend": {"shared": code_or_word(problem.shared_trend, "problem.shared_trend")},
         "kernel": {"shared": code_or_word(config.discrepancy.kernel, "discrepancy.kernel")},
+        "solver": {"shared": code_or_word(config.discrepancy.solver, "discrepancy.solver")},
     }
     for name, (simulator, trend, bias) in own.items():
         code["simulator"][name], code["trend"][name] = simulator, trend
         code["kernel"][name] = bias and bias.kernel
+        code["solver"][name] = bias and bias.solver
     return code, images
 
 

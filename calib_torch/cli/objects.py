@@ -33,6 +33,13 @@ __all__ = [
 ]
 
 
+_PRIORS: dict[str, Any] = {
+    "jointly_robust": ct.priors.JointlyRobustPrior,
+    "reference": ct.priors.ReferencePrior,
+    "independent": ct.priors.IndependentPrior,
+}
+
+
 def as_list(value: Any) -> list[str]:
     """One name, a list of them or None, as a list."""
     return (
@@ -132,21 +139,31 @@ def make_theta(problem: Problem) -> dict[str, Any]:
     }
 
 
+def make_part(reference: str, key: str, **arguments: Any) -> Any:
+    """The object that a reference names, or an instance of it if it is a class."""
+    found = find_code(reference, key)
+    return _construct(found, key, arguments) if isinstance(found, type) or arguments else found
+
+
+def _construct(kind: Any, key: str, arguments: dict[str, Any]) -> Any:
+    try:
+        return kind(**arguments)
+    except TypeError as error:
+        raise InputError(f"{key} cannot be made from the arguments {arguments}: {error}") from None
+
+
 def make_prior(prior: Prior) -> Any:
-    kinds: dict[str, Any] = {
-        "jointly_robust": ct.priors.JointlyRobustPrior,
-        "reference": ct.priors.ReferencePrior,
-        "independent": ct.priors.IndependentPrior,
-    }
-    check_choice("prior", prior.kind, kinds)
     given = {
-        key: value for key, value in asdict(prior).items() if key != "kind" and value is not None
+        key: _distribution(value, f"prior.{key}")
+        for key, value in asdict(prior).items()
+        if key != "kind" and value is not None
     }
-    if stray := [key for key in given if key not in asdict(kinds[prior.kind]())]:
+    if ":" in prior.kind:
+        return make_part(prior.kind, "prior", **given)
+    check_choice("prior", prior.kind, _PRIORS)
+    if stray := [key for key in given if key not in asdict(_PRIORS[prior.kind]())]:
         raise InputError(f"prior.{stray[0]} has no meaning for prior={prior.kind}. Set it to null.")
-    return kinds[prior.kind](
-        **{key: _distribution(value, f"prior.{key}") for key, value in given.items()}
-    )
+    return _PRIORS[prior.kind](**given)
 
 
 def make_process(settings: Any, config: Config, key: str) -> ct.GaSP | None:
@@ -174,7 +191,8 @@ def make_process(settings: Any, config: Config, key: str) -> ct.GaSP | None:
         raise InputError(f"{key}.{stray[0]} has a meaning only for {key}=sgasp. Set it to null.")
     if settings.kind == "none":
         return None
-    common = {
+    common: dict[str, Any] = {
+        "solver": settings.solver and find_code(settings.solver, f"{key}.solver"),
         "kernel": code_or_word(settings.kernel, f"{key}.kernel"),
         "alpha": settings.alpha,
         "prior": make_prior(config.prior),
@@ -215,7 +233,7 @@ def make_simulator(problem: Problem, config: Config) -> Any:
     if problem.simulator.endswith(".nc"):
         grid = None if problem.grid is None else ct.read_table(problem.grid)
         return saved_emulator(problem.simulator, config).as_simulator(grid, config.emulator.mode)
-    found = find_code(problem.simulator, "problem.simulator")
+    found = make_part(problem.simulator, "problem.simulator")
     if problem.workers > 1 and not problem.black_box:
         raise InputError(
             "problem.workers needs problem.black_box=true or problem.program. A torch simulator "

@@ -20,12 +20,14 @@ _KEYS = {
         "data_dir",
         "image_reader",
     ),
-    "discrepancy": ("kernel", "constraint_points"),
+    "discrepancy": ("kernel", "constraint_points", "solver"),
+    "prior": ("kind",),
+    "sampler": ("method",),
     "predict": ("data",),
     "emulator": ("data", "kernel", "trend"),
 }
 # Keys whose plain values are words such as "linear", which a file of that name must not capture.
-_WORDS = ("trend", "shared_trend", "kernel")
+_WORDS = ("trend", "shared_trend", "kernel", "kind", "method")
 
 
 def split_reference(text: str) -> tuple[str, str]:

@@ -80,6 +80,7 @@ class Discrepancy:
     nugget: float | None = None
     variance: Any = None
     constraint_points: str | None = None
+    solver: str | None = _added()
 
 
 @dataclass

@@ -29,6 +29,7 @@ from ..io.netcdf import Archive, Json
 from ..model.description import CODE, describe_process, restore_process
 from ..model.discrepancy import GaSP
 from ..model.trend import Trend
+from ..priors.base import Geometry, JointPrior, LogDensity
 from ..priors.jointly_robust import JointlyRobustPrior
 from ..priors.reference import ReferencePrior
 from ..simulators.base import Simulator
@@ -186,7 +187,9 @@ class Emulator:
             "inputs": runs.input_names,
             "outputs": runs.output_names,
             "process": describe_process(self._surface(self._device).design.process),
-            "prior": vars(prior) if isinstance(prior, JointlyRobustPrior) else type(prior).__name__,
+            "prior": vars(prior)
+            if type(prior) is JointlyRobustPrior
+            else repr(prior).partition("(")[0],
             "nugget": recipe.nugget,
             "trend": CODE if callable(recipe.trend) else recipe.trend,
             "parameters": list(self.parameters),
@@ -268,6 +271,25 @@ class Emulator:
         )
 
 
+@dataclass(frozen=True, repr=False)
+class _UnsavedPrior(JointPrior):
+    """Stands for a user's own prior, which predictions do not need."""
+
+    name: str
+
+    def __repr__(self) -> str:
+        return self.name
+
+    def bind(self, geometry: Geometry) -> LogDensity:
+        def refuse(rows: torch.Tensor, nugget: torch.Tensor) -> torch.Tensor:
+            raise InputError(
+                f"mode='joint' needs the emulator's prior {self.name}, and a saved file holds no "
+                "code. Fit the emulator again, or use mode='modular'."
+            )
+
+        return refuse
+
+
 def restore_emulator(archive: Archive, code: Mapping[str, Any], device: Device) -> Emulator:
     """A saved emulator. `code` has the user's trend function or GPyTorch kernel, if it had one."""
     description, groups, device = archive.description, archive.groups, resolve_device(device)
@@ -289,9 +311,12 @@ def restore_emulator(archive: Archive, code: Mapping[str, Any], device: Device) 
         description["prior"],
     )
     assert process is not None
-    if prior != "IndependentPrior":
-        known = JointlyRobustPrior(**prior) if isinstance(prior, dict) else ReferencePrior()
-        process = replace(process, prior=known)
+    if isinstance(prior, dict):
+        process = replace(process, prior=JointlyRobustPrior(**prior))
+    elif prior == "ReferencePrior":
+        process = replace(process, prior=ReferencePrior())
+    elif prior != "IndependentPrior":
+        process = replace(process, prior=_UnsavedPrior(prior))
     trend = code["trend"] if description["trend"] == CODE else description["trend"]
     recipe = Recipe(runs, process, description["nugget"], trend, groups.get("reduction", {}))
     parameters = {name: groups["parameters"][name] for name in description["parameters"]}

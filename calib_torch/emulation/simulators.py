@@ -93,6 +93,9 @@ class MeanSimulator(Simulator):
             )
         return bound
 
+    def prepare(self, x: Tensor, theta: Tensor) -> None:
+        """The gradient needs no check, and differences of an interpolant can be rough."""
+
     def batch(self, x: Tensor, theta: Tensor) -> Tensor:
         return self._in_pieces(lambda part: self._mean(x, part), x, theta)
 

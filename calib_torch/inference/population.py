@@ -34,8 +34,7 @@ class PopulationSampler(Sampler):
             self._warm_up.run_from(laplace_mixture(self.target, self.modes))
         else:
             self._warm_up.run()
-        if self._warm_up.temperature < 1:
-            self.problems.append("The budget ended before the warm-up had reached the posterior.")
+        self.problems += self._warm_up.problems
         self.notes["readaptations"] = 0
         return self._freeze()
 

@@ -7,7 +7,7 @@ from functools import partial
 import torch
 
 from ..arrays import Device, as_tensor, count, to_numpy
-from ..errors import CalibrationWarning, ConvergenceWarning, check_choice, warn
+from ..errors import CalibrationWarning, ConvergenceWarning, InputError, check_choice, warn
 from ..io.atomic import PathLike
 from ..limits import require_memory
 from ..model.calibration import Calibration
@@ -41,7 +41,7 @@ def sample(
     target_ess: int | None = None,
     seed: int = 0,
     *,
-    method: str = "auto",
+    method: str | type[Sampler] = "auto",
     chains: int | None = None,
     population: int | None = None,
     max_evaluations: int | None = None,
@@ -58,7 +58,8 @@ def sample(
         target_ess: The effective sample size that every parameter must reach: by default 2,000
             for a cheap model, down to 400 for an expensive one.
         seed: One seed gives one result.
-        method: "population", "hmc", "nuts", or "auto" to choose by the number of parameters.
+        method: "population", "hmc", "nuts", "auto" to choose by the number of parameters, or your
+            own subclass of `Sampler`.
         chains: The number of chains.
         population: The number of particles in the warm-up. More find narrower modes.
         max_evaluations: The budget of model evaluations. If it ends first, there is a warning.
@@ -68,7 +69,12 @@ def sample(
     """
     started = time.perf_counter()
     density = density_of(model, device)
-    check_choice("method", method, ["auto", *_SAMPLERS])
+    samplers = dict(_SAMPLERS)
+    if isinstance(method, type) and issubclass(method, Sampler):
+        samplers[method.__name__], method = method, method.__name__
+    if not isinstance(method, str):
+        raise InputError(f"method={method!r} must be a name, or a subclass of ct.Sampler.")
+    check_choice("method", method, ["auto", *samplers])
     cost, dimension = density.cost, density.dimension
     options = {
         "target_ess": (target_ess, 1),
@@ -97,7 +103,7 @@ def sample(
         for method, effort in attempts:
             target.start_budget()
             searched = density.multimodal_blocks if large or method == "hmc" else []
-            sampler = _SAMPLERS[method](target, effort, random, density.blocks, searched)
+            sampler = samplers[method](target, effort, random, density.blocks, searched)
             # A trial that is slow but on its way may take the population's ordinary budget.
             reserve = 0
             if method != attempts[-1][0]:

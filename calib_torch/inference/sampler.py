@@ -1,5 +1,6 @@
 """What a sampler is."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from typing import Any
@@ -7,24 +8,36 @@ from typing import Any
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 
+from ..errors import InputError
 from ..randomness import Random
 from .effort import Effort
 from .modes import Mode
 from .target import Target
+from .tempering import WarmUp
 
 __all__ = ["Sampler"]
 
 
 class Sampler(MCMCKernel):
-    """A Pyro kernel that holds all its chains in one tensor, and knows only a `Target`.
+    """A Pyro kernel that holds all its chains in one tensor, and knows only a log density.
 
-    One Pyro step gives `block` draws of every chain: the site "states", (chains, block, width).
-    `setup` does the whole warm-up the first time that it is called, and nothing adapts afterwards.
+    A subclass writes `warm_up` and `advance`, and `ct.sample` takes the class as its `method`.
+    A *state* is a row whose first entry is the log density.
 
-    `blocks` split the coordinates into sets that belong together. A sampler that looks for `modes`
-    scatters its starts over those that are `searched`.
+    Attributes:
+        target: `target(z)` gives the states at points z (B, `target.dimension`), and
+            `target.position(states)` their points. `target.with_gradient(z)` gives the states and
+            the gradients. The prior of z is roughly standard normal.
+        random: The run's `normal(*shape)` and `uniform(*shape)`. Use no other random numbers, or
+            the run will follow neither its seed nor its checkpoint.
+        effort: The number of `chains`, and the other sizes of the run.
+        blocks: Sets of coordinates that belong together.
+        searched: The blocks over which a search for `modes` scatters its starts.
+        notes: Plain numbers and words for the result's `info`.
+        problems: Sentences that mark the result as not converged.
     """
 
+    # The draws of each chain that one call of `advance` gives.
     block = 1
     # The effective draws that one draw is expected to give, which sets the length of a first run.
     efficiency = 0.5
@@ -57,8 +70,16 @@ class Sampler(MCMCKernel):
         self.states = params["states"][:, -1]
 
     def sample(self, params: dict[str, Tensor]) -> dict[str, Tensor]:
-        self.initial_params = {"states": (draws := self.advance(params["states"][:, -1]))}
-        return {"states": draws}
+        states = params["states"][:, -1]
+        draws = self.advance(states)
+        shape = (len(states), self.block, states.shape[1])
+        if draws.numel() != math.prod(shape):
+            raise InputError(
+                f"{type(self).__name__}.advance returned shape {tuple(draws.shape)}. It must "
+                f"return whole states, as the target gives them: shape {shape}."
+            )
+        self.initial_params = params = {"states": draws.reshape(shape)}
+        return params
 
     @abstractmethod
     def warm_up(self) -> Tensor:
@@ -66,12 +87,22 @@ class Sampler(MCMCKernel):
 
     @abstractmethod
     def advance(self, states: Tensor) -> Tensor:
-        """The next `block` draws after `states`."""
+        """The next states (chains, width), or the next `block` of them (chains, block, width).
+
+        It must leave the posterior invariant, and adapt nothing.
+        """
+
+    def tempered_states(self) -> Tensor:
+        """Some hundreds of states near the posterior, in random order, from the default warm-up."""
+        warm_up = WarmUp(self.target, self.effort, self.random)
+        warm_up.run()
+        self.problems += warm_up.problems
+        return warm_up.particles[self.random.permutation(len(warm_up.particles))]
 
     @property
-    @abstractmethod
     def cost(self) -> float:
-        """The evaluations that one Pyro step takes."""
+        """The evaluations that one call of `advance` takes."""
+        return self.block * len(self.states)
 
     def readapt(self, draws: Tensor) -> bool:
         """Go back to warm-up with `draws` that mixed badly, if that may help.

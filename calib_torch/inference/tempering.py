@@ -56,6 +56,12 @@ class WarmUp:
                 break
         self._refine(pool, weights)
 
+    @property
+    def problems(self) -> list[str]:
+        if self.temperature < 1:
+            return ["The budget ended before the warm-up had reached the posterior."]
+        return []
+
     def run_from(self, start: Mixture) -> None:
         """Skip the tempering, given a mixture that covers the posterior already."""
         self.temperature, self.mixture = 1.0, start

@@ -10,6 +10,7 @@ from ..arrays import as_tensor
 from ..io.netcdf import Groups, Json
 from ..kernels.adapter import Kernel
 from ..kernels.correlation import ProductCorrelation
+from ..solvers.base import Solver
 from .discrepancy import GaSP, SGaSP
 from .likelihood import Likelihood
 from .process import Process
@@ -42,12 +43,15 @@ def describe_process(process: Process | None) -> Json | None:
             else value
         )
 
-    settings = {name: plain(value) for name, value in vars(given).items()}
+    settings = {name: plain(value) for name, value in vars(given).items() if name != "solver"}
     return settings | {"kernel": plain(kernel), "alpha": plain(alpha), "prior": repr(given.prior)}
 
 
 def restore_process(
-    description: Json | None, kernel: Kernel | None, device: torch.device
+    description: Json | None,
+    kernel: Kernel | None,
+    device: torch.device,
+    solver: type[Solver] | None = None,
 ) -> GaSP | None:
     """A process that predicts as the described one did, given the user's `kernel` if it had one."""
     if description is None:
@@ -62,7 +66,7 @@ def restore_process(
 
     settings = {name: setting(value) for name, value in description.items() if name != "prior"}
     settings["kernel"] = kernel if settings["kernel"] == CODE else settings["kernel"]
-    return (SGaSP if "lambda_z" in settings else GaSP)(**settings)
+    return (SGaSP if "lambda_z" in settings else GaSP)(**settings, solver=solver)
 
 
 def describe(likelihood: Likelihood) -> tuple[Json, Groups]:

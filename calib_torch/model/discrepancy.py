@@ -8,7 +8,7 @@ import pandas as pd
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..arrays import ArrayLike, as_inputs, number
+from ..arrays import ArrayLike, as_inputs, is_subclass, number
 from ..errors import InputError, check_choice
 from ..kernels.adapter import Kernel, KernelCorrelation
 from ..kernels.correlation import Correlation, ProductCorrelation
@@ -19,6 +19,7 @@ from ..priors.base import IndependentPrior, JointPrior
 from ..priors.jointly_robust import JointlyRobustPrior
 from ..priors.reference import ReferencePrior
 from ..priors.space import Setting
+from ..solvers.base import Solver
 
 __all__ = ["PRIORS", "GaSP", "SGaSP", "check_process"]
 
@@ -33,10 +34,11 @@ class GaSP:
         kernel: "matern_5_2", "matern_3_2", "exponential" or "pow_exp", a list with one for each
             input, or a GPyTorch kernel, whose parameters are then inferred too.
         alpha: The power of "pow_exp", or a list with one for each input.
-        prior: "jointly_robust", "reference", or a prior from `calib_torch.priors`.
+        prior: "jointly_robust", "reference", an `IndependentPrior`, or any `JointPrior`.
         inverse_range: Holds β fixed: one number, or a list in which None leaves an entry free.
         nugget: Holds η, the noise variance over this process's variance, fixed.
         variance: Holds the variance fixed, or gives it a prior if it is a distribution.
+        solver: A subclass of `Solver`. By default, the fastest exact one for the data.
     """
 
     kernel: str | Sequence[str] | Kernel = "matern_5_2"
@@ -45,6 +47,7 @@ class GaSP:
     inverse_range: Setting | Sequence[Setting] = None
     nugget: float | None = None
     variance: Setting = None
+    solver: type[Solver] | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.kernel, Kernel):
@@ -57,6 +60,10 @@ class GaSP:
             raise InputError(
                 f"kernel={self.kernel!r} must be a name or a GPyTorch kernel instance."
             )
+        if self.solver is not None and not is_subclass(self.solver, Solver):
+            raise InputError(f"solver={self.solver!r} must be a subclass of ct.Solver.")
+        if is_subclass(self.prior, JointPrior):
+            raise InputError(f"prior={self.prior!r} is a class. Give an instance, with ().")
         if not isinstance(self.prior, JointPrior | IndependentPrior):
             check_choice("prior", self.prior, PRIORS)
             self._set("prior", PRIORS[self.prior]())

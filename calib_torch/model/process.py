@@ -149,7 +149,17 @@ class Process:
         if (free, free_nugget) == (ranges, has_nugget) and (joint := prior.normalised(geometry)):
             names = [self._names[index] for index in free]
             self.joint_priors = [([*names, self.nugget_name] if has_nugget else names, joint)]
-        return lambda values: density(self.rows(values), values[self.nugget_name])
+
+        def log_density(values: Values) -> Tensor:
+            result = density(self.rows(values), values[self.nugget_name])
+            if result.shape != values[self.nugget_name].shape:
+                raise InputError(
+                    f"The prior {prior!r} gave shape {tuple(result.shape)}. It must give one log "
+                    "density for each row: sum over the inputs."
+                )
+            return result
+
+        return log_density
 
     def rows(self, values: Values) -> Tensor:
         """The kernel's parameters (B, p)."""

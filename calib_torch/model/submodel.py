@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from ..arrays import numbered
+from ..errors import InputError
 from ..priors.space import Values
 from ..randomness import Random
-from ..solvers.base import Factor
+from ..solvers.base import ENTRY_OPERATIONS, Factor
 from ..solvers.choose import choose_solver
-from ..solvers.dense import ENTRY_OPERATIONS, Cholesky, require_dense_memory
+from ..solvers.dense import Cholesky, require_dense_memory
 from ..solvers.regression import TrendBasis, regress
 from ..solvers.scaled import Diagonal, ScaledFactor
 from ..solvers.shared import SharedFactor
@@ -51,6 +52,7 @@ class Submodel:
         self.statistics_size = self.basis.size * (self.basis.size + 1) + 1
 
         first = variables[0]
+        processes = [variable.process for variable in variables] + [shared and shared.process]
         self.in_noise_units = first.in_noise_units
         process, self.solver = first.process, None
         if (
@@ -59,7 +61,13 @@ class Submodel:
             and first.data.noise.ndim == 1
             and process.constraint is process.dense
         ):
-            self.solver = choose_solver(process.dense, first.data.noise)
+            self.solver = choose_solver(process.dense, first.data.noise, process.settings.solver)
+        elif any(entry and entry.settings.solver for entry in processes):
+            raise InputError(
+                "A solver takes one kernel plus a diagonal, so it cannot serve a shared "
+                "discrepancy or trend, correlated noise, your own constraint points or an "
+                "emulator's covariance. Leave solver as None."
+            )
         # With little overlap, one factorisation of all rows is cheaper than three of their union.
         self._pooled = shared is not None and len(self.mean) > 1.5 * len(shared.process.x)
         self.elements, self.operations = self._cost()

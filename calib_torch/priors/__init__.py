@@ -1,7 +1,14 @@
 """Priors for a kernel's inverse ranges and nugget."""
 
-from .base import IndependentPrior
+from .base import Geometry, IndependentPrior, JointPrior
 from .jointly_robust import JointlyRobust, JointlyRobustPrior
 from .reference import ReferencePrior
 
-__all__ = ["IndependentPrior", "JointlyRobust", "JointlyRobustPrior", "ReferencePrior"]
+__all__ = [
+    "Geometry",
+    "IndependentPrior",
+    "JointPrior",
+    "JointlyRobust",
+    "JointlyRobustPrior",
+    "ReferencePrior",
+]

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..errors import InputError
+from ..errors import InputError, plain_repr
 from ..kernels.correlation import Correlation
 
 __all__ = ["Geometry", "IndependentPrior", "JointPrior", "LogDensity"]
@@ -31,13 +31,29 @@ class Geometry:
     repeats: int = 0  # rows beyond the distinct inputs
     emulator: bool = False
 
+    @property
+    def spans(self) -> Tensor:
+        """The span of the input of each of the `ranges`."""
+        return self.x.new_tensor([self.correlation.parameters[i].span for i in self.ranges])
+
 
 class JointPrior(ABC):
-    """A joint density for the inverse ranges and nugget that have no prior of their own."""
+    """A joint density for the inverse ranges and nugget that have no prior of their own.
+
+    A subclass writes `bind`, and `GaSP`, `SGaSP` and `emulate` take an instance as their `prior`.
+    """
+
+    def __repr__(self) -> str:
+        return plain_repr(self)
 
     @abstractmethod
     def bind(self, geometry: Geometry) -> LogDensity:
-        """The log density for this design."""
+        """The log density for this design, in β and η and not in their logs.
+
+        It takes the kernel's parameters (B, p), which for a built-in kernel are the inverse
+        ranges, and the nugget (B,). It returns (B,). Leave out the nugget unless
+        `geometry.has_nugget`.
+        """
 
     def normalised(self, geometry: Geometry) -> Distribution | None:
         """The same prior as a distribution over the ranges and then the nugget, if it is one."""

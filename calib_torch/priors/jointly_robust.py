@@ -89,9 +89,8 @@ class JointlyRobustPrior(JointPrior):
         return self._over(spans * spacing(points), nugget, emulator=False)
 
     def normalised(self, geometry: Geometry) -> JointlyRobust:
-        x, ranges = geometry.x, geometry.ranges
-        spans = x.new_tensor([geometry.correlation.parameters[index].span for index in ranges])
-        return self._over(spans * spacing(x), geometry.has_nugget, geometry.emulator)
+        scales = geometry.spans * spacing(geometry.x)
+        return self._over(scales, geometry.has_nugget, geometry.emulator)
 
     def bind(self, geometry: Geometry) -> LogDensity:
         prior, ranges = self.normalised(geometry), geometry.ranges

@@ -64,21 +64,26 @@ class ModelRecord:
         assert self._saved is not None
         description, groups = self._saved
         entries = description["sources"]
-        for kind, given in code.items():
-            for name in given if isinstance(given, Mapping) else ():
+        for kind, value in code.items():
+            for name in value if isinstance(value, Mapping) else ():
                 check_choice(f"source for {kind}", name, [*(e["name"] for e in entries), "shared"])
+
+        def given(kind: str, name: str) -> Any:
+            return code[kind].get(name) if isinstance(code[kind], Mapping) else code[kind]
 
         def supplied(kind: str, name: str, saved: Any = CODE) -> Any:
             if saved != CODE:
                 return saved
-            given = code[kind].get(name) if isinstance(code[kind], Mapping) else code[kind]
-            if not callable(given):
+            if not callable(given(kind, name)):
                 raise _Missing(kind)
-            return given
+            return given(kind, name)
 
         def process(saved: Json | None, name: str) -> GaSP | None:
             return restore_process(
-                saved, saved and supplied("kernel", name, saved["kernel"]), device
+                saved,
+                saved and supplied("kernel", name, saved["kernel"]),
+                device,
+                given("solver", name),
             )
 
         try:

@@ -27,9 +27,12 @@ __all__ = [
 
 
 class Simulator(ABC):
-    """f(x, θ), for many θ at once."""
+    """f(x, θ), for many θ at once.
 
-    # Whether autograd reaches θ through `batch`.
+    A subclass writes `batch`, and a `Source` takes an instance as its simulator.
+    """
+
+    # Whether autograd reaches θ through `batch`. If not, gradients come from differences.
     differentiable = False
     # Roughly the floating-point work that one θ costs. A sampler asks for fewer when it is high.
     operations = 0.0
@@ -44,8 +47,9 @@ class Simulator(ABC):
         """This simulator for a source whose inputs and θ have these names."""
         return self
 
-    def prepare(self, x: Tensor, theta: Tensor) -> None:  # noqa: B027
+    def prepare(self, x: Tensor, theta: Tensor) -> None:
         """Check the simulator against a model's inputs and a few θ (B, p_θ) from its prior."""
+        self.differentiable = self.differentiable and has_gradient(self, x, theta)
 
     def cautions(self, x: Tensor, theta: Tensor) -> Iterator[str]:
         """What a user should be told about using the simulator at these x and θ."""

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..arrays import ArrayLike, allocating_on
+from ..arrays import ArrayLike, allocating_on, is_subclass
 from ..errors import InputError
 from .base import Simulator, SimulatorLike, as_output, failure, has_gradient
 
@@ -79,6 +79,8 @@ def as_simulator(simulator: SimulatorLike) -> Simulator:
     """What the user gave as a simulator, behind the common interface."""
     if isinstance(simulator, Simulator):
         return simulator
+    if is_subclass(simulator, Simulator):
+        raise InputError(f"simulator={simulator!r} is a class. Give an instance, with ().")
     if not callable(simulator):
         hint = " Use emulator.as_simulator(…)." if hasattr(simulator, "as_simulator") else ""
         raise InputError(f"simulator={simulator!r} is not a function of (x, theta).{hint}")

@@ -9,7 +9,10 @@ from ..arrays import CHUNK
 from ..kernels.correlation import Correlation
 from ..limits import require_memory
 
-__all__ = ["Factor", "Solver"]
+__all__ = ["ENTRY_OPERATIONS", "Factor", "Solver"]
+
+# Filling an entry of a matrix, for one input, takes as long as this many operations of LAPACK.
+ENTRY_OPERATIONS = 100
 
 
 class Factor(ABC):
@@ -29,8 +32,11 @@ class Factor(ABC):
 class Solver(ABC):
     """Factorises a kernel's matrix R at fixed inputs `x`, plus a diagonal.
 
-    That is all that GaSP, S-GaSP and emulators need for their likelihoods. `rows` (B, p) are the
-    kernel's parameters. The prediction methods have dense defaults that a solver may replace.
+    That is all that GaSP and S-GaSP need. A subclass writes `factor`, and `GaSP` and `SGaSP` take
+    the class as their `solver`. Everything else has a dense default that it may replace.
+
+    `rows` (B, p) are the kernel's parameters, and `correlation.between(a, b)(rows)` is the kernel
+    (B, n, m) between two sets of points.
     """
 
     def __init__(self, correlation: Correlation, x: Tensor) -> None:
@@ -38,19 +44,24 @@ class Solver(ABC):
         # The numbers held for each new point when its variance is predicted.
         self.cross_size = len(x)
 
-    @property
-    @abstractmethod
-    def elements(self) -> int:
-        """The size of the largest array that one factorisation makes, which sets batch sizes."""
+    @classmethod
+    def suits(cls, correlation: Correlation, x: Tensor, equal_noise: bool) -> bool:
+        """Whether it can take this kernel, these inputs and such a diagonal."""
+        return True
 
     @property
-    @abstractmethod
+    def elements(self) -> int:
+        """The size of the largest array that one factorisation makes, which sets batch sizes."""
+        return len(self.x) ** 2
+
+    @property
     def operations(self) -> float:
         """Roughly the floating-point work of one likelihood, which sets the sampler's effort."""
+        return len(self.x) ** 3 + ENTRY_OPERATIONS * (1 + self.x.shape[1]) * self.elements
 
     @abstractmethod
     def factor(self, rows: Tensor, *diagonals: Tensor) -> list[Factor]:
-        """R + diag(d) for each d, of shape (B, n) or (B, 1)."""
+        """A `Factor` of R + diag(d) for each d, of shape (B, n) or (B, 1)."""
 
     def combine(self, rows: Tensor, weights: Tensor, x: Tensor) -> Tensor:
         """r(x)ᵀw at new points x, (B, m), for weights w (B, n)."""

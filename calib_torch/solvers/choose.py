@@ -1,10 +1,8 @@
 """The choice of solver."""
 
-import math
-
 from torch import Tensor
 
-from ..kernels.correlation import ProductCorrelation
+from ..errors import InputError
 from .base import Solver
 from .dense import DenseSolver
 from .kronecker import KroneckerSolver
@@ -16,14 +14,18 @@ __all__ = ["choose_solver"]
 _ALWAYS_DENSE = 64
 
 
-def choose_solver(dense: DenseSolver, noise: Tensor) -> Solver:
-    """The fastest exact solver for the kernel and inputs of `dense`, with this noise diagonal."""
-    kernel, x = dense.correlation, dense.x
-    if isinstance(kernel, ProductCorrelation) and len(x) > _ALWAYS_DENSE:
-        if x.shape[1] == 1 and kernel.families[0].power == 1:
-            return StateSpaceSolver(kernel, x)
-        sizes = [len(column.unique()) for column in x.T]
-        if math.prod(sizes) == len(x) > 2 * max(sizes) and (noise == noise[0]).all():
-            return KroneckerSolver(kernel, x)
+def choose_solver(dense: DenseSolver, noise: Tensor, chosen: type[Solver] | None) -> Solver:
+    """The `chosen` solver, or the fastest exact one, for the kernel and inputs of `dense`."""
+    kernel, x, equal_noise = dense.correlation, dense.x, bool((noise == noise[0]).all())
+    if chosen is not None:
+        if not chosen.suits(kernel, x, equal_noise):
+            raise InputError(
+                f"solver={chosen.__name__} does not suit this kernel, these inputs or this noise. "
+                "Leave it as None, and one is chosen."
+            )
+        return chosen(kernel, x)
+    for kind in (StateSpaceSolver, KroneckerSolver):
+        if len(x) > _ALWAYS_DENSE and kind.suits(kernel, x, equal_noise):
+            return kind(kernel, x)
     dense.require_memory()
     return dense

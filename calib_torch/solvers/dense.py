@@ -11,10 +11,7 @@ from ..arrays import identity
 from ..limits import require_memory
 from .base import Factor, Solver
 
-__all__ = ["ENTRY_OPERATIONS", "Cholesky", "DenseSolver", "add_diagonal", "require_dense_memory"]
-
-# Filling an entry of a matrix, for one input, takes as long as this many operations of LAPACK.
-ENTRY_OPERATIONS = 100
+__all__ = ["Cholesky", "DenseSolver", "add_diagonal", "require_dense_memory"]
 
 
 def add_diagonal(matrix: Tensor, diagonal: Tensor) -> Tensor:
@@ -125,14 +122,6 @@ class Cholesky(Factor):
 
 class DenseSolver(Solver):
     """Any kernel at any inputs, in n³/3 operations for each factorisation."""
-
-    @property
-    def elements(self) -> int:
-        return len(self.x) ** 2
-
-    @property
-    def operations(self) -> float:
-        return len(self.x) ** 3 + ENTRY_OPERATIONS * (1 + self.x.shape[1]) * self.elements
 
     def require_memory(self) -> None:
         """Refuse inputs that are too many for this solver."""

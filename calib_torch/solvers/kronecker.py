@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..arrays import CHUNK, slices
-from ..kernels.correlation import ProductCorrelation
+from ..kernels.correlation import Correlation, ProductCorrelation
 from ..limits import require_memory
 from .base import Factor, Solver
 
@@ -79,8 +79,16 @@ class _Eigen(Factor):
 class KroneckerSolver(Solver):
     """For inputs that hold every combination of their columns' values, in any order."""
 
-    def __init__(self, correlation: ProductCorrelation, x: Tensor) -> None:
+    @classmethod
+    def suits(cls, correlation: Correlation, x: Tensor, equal_noise: bool) -> bool:
+        if not (equal_noise and isinstance(correlation, ProductCorrelation)):
+            return False
+        sizes = [len(column.unique()) for column in x.T]
+        return math.prod(sizes) == len(x) > 2 * max(sizes) and len(x.unique(dim=0)) == len(x)
+
+    def __init__(self, correlation: Correlation, x: Tensor) -> None:
         super().__init__(correlation, x)
+        assert isinstance(correlation, ProductCorrelation)
         self._along = correlation.along
         self._axes, indices = zip(
             *(column.unique(return_inverse=True) for column in x.T), strict=True

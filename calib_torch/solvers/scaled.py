@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..errors import InputError
 from .base import Factor, Solver
 
 __all__ = ["Diagonal", "ScaledFactor"]
@@ -42,13 +43,13 @@ class ScaledFactor(Factor):
         diagonal = nugget[:, None] * noise
         if penalty is None:
             self._penalty, self._shrink = None, torch.ones_like(self._nugget)
-            (self.inner,) = solver.factor(rows, diagonal)
+            (self.inner,) = _factor(solver, rows, diagonal)
             self.logdet = self.inner.logdet - size * nugget.log()
             return
         penalty = penalty[:, None]
         shrink = (1 + penalty * diagonal).reciprocal()
         self._penalty, self._shrink = penalty[..., None], shrink[..., None]
-        self.inner, constraint = solver.factor(rows, diagonal * shrink, penalty.reciprocal())
+        self.inner, constraint = _factor(solver, rows, diagonal * shrink, penalty.reciprocal())
         scalars = shrink.log().sum(-1) + size * (nugget * penalty[:, 0]).log()
         self.logdet = self.inner.logdet - constraint.logdet - scalars
 
@@ -60,3 +61,14 @@ class ScaledFactor(Factor):
     def weights(self, residual: Tensor) -> Tensor:
         """The w (B, n, r) for which the conditional mean of the process is r(x)ᵀw."""
         return self.inner.solve(self._shrink * residual)
+
+
+def _factor(solver: Solver, rows: Tensor, *diagonals: Tensor) -> list[Factor]:
+    """The solver's factors. One that lost its gradient would send an optimiser astray."""
+    factors = solver.factor(rows, *diagonals)
+    if rows.requires_grad and not factors[0].logdet.requires_grad:
+        raise InputError(
+            f"{type(solver).__name__} gives no gradients, which this method needs. Write it in "
+            "torch, or sample with method='population'."
+        )
+    return factors

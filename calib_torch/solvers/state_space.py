@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..arrays import identity
-from ..kernels.correlation import ProductCorrelation
+from ..kernels.correlation import Correlation, ProductCorrelation
 from ..limits import require_memory
 from .base import Factor, Solver
 from .markov import filter_covariances, stationary, transition
@@ -54,8 +54,17 @@ class _Filter(Factor):
 
 
 class StateSpaceSolver(Solver):
-    def __init__(self, correlation: ProductCorrelation, x: Tensor) -> None:
+    """A Kalman filter, for one input with a Matérn or exponential kernel."""
+
+    @classmethod
+    def suits(cls, correlation: Correlation, x: Tensor, equal_noise: bool) -> bool:
+        if not isinstance(correlation, ProductCorrelation):
+            return False
+        return x.shape[1] == 1 and correlation.families[0].power == 1
+
+    def __init__(self, correlation: Correlation, x: Tensor) -> None:
         super().__init__(correlation, x)
+        assert isinstance(correlation, ProductCorrelation)
         require_memory(
             3000.0 * len(x),
             f"A series of {len(x):,} points",
