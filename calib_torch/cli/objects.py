@@ -10,11 +10,12 @@ from types import ModuleType
 from typing import Any
 
 import pyro.distributions
+from scipy import stats
 from torch.distributions import Distribution
 
 import calib_torch as ct
 
-from ..arrays import as_tensor
+from ..arrays import as_tensor, is_subclass
 from ..errors import InputError, check_choice
 from ..io.text import existing_file
 from .paths import split_reference
@@ -99,33 +100,43 @@ def code_or_word(value: Any, key: str) -> Any:
 
 
 def _distribution(value: Any, key: str) -> Any:
-    """{Name: [arguments]} or {Name: {argument: value}} as a distribution, and others as they
-    are.
+    """{Name: [arguments]}, {Name: {argument: value}} or a reference as a distribution.
+
+    Other values stay as they are.
     """
+    if isinstance(value, list):
+        return [_distribution(entry, key) for entry in value]
     if not isinstance(value, dict):
-        return [_distribution(entry, key) for entry in value] if isinstance(value, list) else value
+        return find_code(value, key) if isinstance(value, str) and ":" in value else value
     if len(value) != 1:
         raise InputError(f"{key}={value} must be one distribution, such as {{Normal: [0, 1]}}.")
     ((name, arguments),) = value.items()
-    kinds: dict[str, Any] = {
-        n: kind
-        for n, kind in vars(pyro.distributions).items()
-        if isinstance(kind, type) and issubclass(kind, Distribution)
-    }
+    kinds = _distributions()
     check_choice(f"distribution in {key}:", name, kinds, show=False)
+
+    def converted(argument: Any) -> Any:
+        if kinds[name] is getattr(pyro.distributions, name, None):
+            return as_tensor(argument, "cpu")
+        return _distribution(argument, key)
+
     try:
         if isinstance(arguments, dict):
-            return kinds[name](**{k: as_tensor(v, "cpu") for k, v in arguments.items()})
+            return kinds[name](**{k: converted(v) for k, v in arguments.items()})
         return kinds[name](
-            *(
-                as_tensor(v, "cpu")
-                for v in (arguments if isinstance(arguments, list) else [arguments])
-            )
+            *map(converted, arguments if isinstance(arguments, list) else [arguments])
         )
     except (TypeError, ValueError) as error:
         raise InputError(
             f"{key}={value} is not a valid distribution: {' '.join(str(error).split())}"
         ) from None
+
+
+@cache
+def _distributions() -> dict[str, Any]:
+    """Pyro's and ours by their classes' names, and SciPy's by its own lower-case ones."""
+    kinds = {k: v for k, v in vars(pyro.distributions).items() if is_subclass(v, Distribution)}
+    kinds |= {k: v for k, v in vars(stats).items() if isinstance(v, stats.rv_continuous)}
+    return kinds | {"LogUniform": ct.priors.LogUniform, "Truncated": ct.priors.Truncated}
 
 
 def make_theta(problem: Problem) -> dict[str, Any]:

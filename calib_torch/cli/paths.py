@@ -19,6 +19,7 @@ _KEYS = {
         "noise_correlation",
         "data_dir",
         "image_reader",
+        "theta",
     ),
     "discrepancy": ("kernel", "constraint_points", "solver"),
     "prior": ("kind",),
@@ -27,7 +28,7 @@ _KEYS = {
     "emulator": ("data", "kernel", "trend"),
 }
 # Keys whose plain values are words such as "linear", which a file of that name must not capture.
-_WORDS = ("trend", "shared_trend", "kernel", "kind", "method")
+_WORDS = ("trend", "shared_trend", "kernel", "kind", "method", "theta")
 
 
 def split_reference(text: str) -> tuple[str, str]:
@@ -48,6 +49,8 @@ def _visit(settings: dict[str, Any], change: Callable[[str], str]) -> None:
     sections += [(owner.get("bias"), _KEYS["discrepancy"]) for owner in owners]
 
     def changed(key: str, value: Any) -> Any:
+        if isinstance(value, dict):
+            return {name: changed(key, entry) for name, entry in value.items()}
         if isinstance(value, list):
             return [changed(key, entry) for entry in value]
         if not isinstance(value, str) or not value or (key in _WORDS and ":" not in value):

@@ -10,6 +10,7 @@ from torch.distributions import Distribution
 
 from ..arrays import ArrayLike, Device, as_array, as_range, as_tensor, resolve_device
 from ..errors import InputError, check_choice
+from ..priors.scalar import as_prior
 from ..priors.space import Parameter, Values
 from ..randomness import Random
 from .checks import check_data, check_simulator
@@ -29,8 +30,8 @@ class Calibration:
 
     Args:
         sources: A `Source`, or a list of them.
-        theta: For each name, a (low, high) range on which it is uniform, or a torch or Pyro
-            distribution. Simulators get them in this order.
+        theta: For each name, a (low, high) range on which it is uniform, or a torch, Pyro
+            or SciPy distribution. Simulators get them in this order.
         discrepancy: An `SGaSP`, a `GaSP` or None. Several sources share it.
         trend: A trend that all sources share, given as for a `Source`.
         tolerance: Inputs of different sources that differ by no more than this, in the units of
@@ -137,6 +138,6 @@ class Calibration:
 def _theta_parameter(name: object, prior: object) -> Parameter:
     if not isinstance(name, str) or not name:
         raise InputError(f"theta has the key {name!r}. Name each parameter with a string.")
-    if isinstance(prior, Distribution):
-        return Parameter(name, prior, (-math.inf, math.inf))
+    if (distribution := as_prior(prior)) is not None:
+        return Parameter(name, distribution, (-math.inf, math.inf))
     return Parameter(name, None, as_range(prior, f"theta[{name!r}]"))

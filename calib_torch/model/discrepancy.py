@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 from torch import Tensor
-from torch.distributions import Distribution
 
 from ..arrays import ArrayLike, as_inputs, is_subclass, number
 from ..errors import InputError, check_choice
@@ -18,7 +17,7 @@ from ..kernels.separable import SeparableKernel
 from ..priors.base import IndependentPrior, JointPrior
 from ..priors.jointly_robust import JointlyRobustPrior
 from ..priors.reference import ReferencePrior
-from ..priors.space import Setting
+from ..priors.space import Setting, as_setting
 from ..solvers.base import Solver
 
 __all__ = ["PRIORS", "GaSP", "SGaSP", "check_process"]
@@ -69,14 +68,14 @@ class GaSP:
             self._set("prior", PRIORS[self.prior]())
         if self.nugget is not None:
             self._set("nugget", number(self.nugget, "nugget", 0))
-        self._set("variance", _setting(self.variance, "variance"))
+        self._set("variance", as_setting(self.variance, "variance"))
         ranges = self.inverse_range
         if isinstance(ranges, np.ndarray | Tensor | pd.Series | np.number):
             ranges = np.squeeze(ranges.tolist()).tolist()
         if isinstance(ranges, list | tuple):
-            self._set("inverse_range", [_setting(entry, "inverse_range") for entry in ranges])
+            self._set("inverse_range", [as_setting(entry, "inverse_range") for entry in ranges])
         else:
-            self._set("inverse_range", _setting(ranges, "inverse_range"))
+            self._set("inverse_range", as_setting(ranges, "inverse_range"))
 
     def _set(self, name: str, value: object) -> None:
         object.__setattr__(self, name, value)
@@ -122,7 +121,7 @@ class SGaSP(GaSP):
         if isinstance(self.lambda_z, str):
             check_choice("lambda_z rule", self.lambda_z, ["auto", "half_n", "sqrt_n"])
         else:
-            self._set("lambda_z", _setting(self.lambda_z, "lambda_z", allow_zero=True))
+            self._set("lambda_z", as_setting(self.lambda_z, "lambda_z", allow_zero=True))
         if self.constraint_points is not None:
             as_inputs(self.constraint_points, "constraint_points")
 
@@ -139,11 +138,3 @@ def check_process(process: object, name: str) -> GaSP | None:
     if not (process is None or isinstance(process, GaSP)):
         raise InputError(f"{name}={process!r} must be ct.GaSP(), ct.SGaSP() or None.")
     return process
-
-
-def _setting(value: object, name: str, allow_zero: bool = False) -> Setting:
-    if isinstance(value, Distribution) and (value.batch_shape + value.event_shape).numel() > 1:
-        raise InputError(f"The prior of {name} is over a vector. Give a scalar distribution.")
-    if value is None or isinstance(value, Distribution):
-        return value
-    return number(value, name, 0, allow_zero)

@@ -1,8 +1,9 @@
-"""Priors for a kernel's inverse ranges and nugget."""
+"""Priors for θ, and for a kernel's inverse ranges and nugget."""
 
 from .base import Geometry, IndependentPrior, JointPrior
 from .jointly_robust import JointlyRobust, JointlyRobustPrior
 from .reference import ReferencePrior
+from .scalar import LogUniform, Truncated
 
 __all__ = [
     "Geometry",
@@ -10,5 +11,7 @@ __all__ = [
     "JointPrior",
     "JointlyRobust",
     "JointlyRobustPrior",
+    "LogUniform",
     "ReferencePrior",
+    "Truncated",
 ]

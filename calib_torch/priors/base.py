@@ -9,6 +9,7 @@ from torch.distributions import Distribution
 
 from ..errors import InputError, plain_repr
 from ..kernels.correlation import Correlation
+from .scalar import as_prior
 
 __all__ = ["Geometry", "IndependentPrior", "JointPrior", "LogDensity"]
 
@@ -62,7 +63,7 @@ class JointPrior(ABC):
 
 @dataclass(frozen=True)
 class IndependentPrior:
-    """A torch or Pyro distribution for each inverse range β and for the nugget η.
+    """A torch, Pyro or SciPy distribution for each inverse range β and for the nugget η.
 
     `inverse_range` is one scalar distribution for all inputs, or a list with one for each.
     Whatever is left as None takes the jointly robust prior.
@@ -73,9 +74,16 @@ class IndependentPrior:
 
     def __post_init__(self) -> None:
         ranges = self.inverse_range
-        for entry in (*(ranges if isinstance(ranges, Sequence) else [ranges]), self.nugget):
-            if not (entry is None or isinstance(entry, Distribution)):
-                raise InputError(
-                    f"IndependentPrior takes torch or Pyro distributions, not {entry!r}. "
-                    "To hold a value fixed, give it to GaSP or SGaSP."
-                )
+        checked = [*map(_checked, ranges)] if isinstance(ranges, Sequence) else _checked(ranges)
+        object.__setattr__(self, "inverse_range", checked)
+        object.__setattr__(self, "nugget", _checked(self.nugget))
+
+
+def _checked(value: object) -> Distribution | None:
+    prior = as_prior(value)
+    if prior is None and value is not None:
+        raise InputError(
+            f"IndependentPrior takes torch, Pyro or SciPy distributions, not {value!r}. "
+            "To hold a value fixed, give it to GaSP or SGaSP."
+        )
+    return prior

@@ -12,7 +12,7 @@ from ..arrays import allocating_on, as_tensor
 from ..errors import InputError
 from ..randomness import Random
 
-__all__ = ["StandardisedPrior", "on_device", "support_bounds"]
+__all__ = ["StandardisedPrior", "interval", "on_device", "support_bounds"]
 
 
 class StandardisedPrior:
@@ -41,7 +41,7 @@ class StandardisedPrior:
             low, high = max(bounds[0], low), min(bounds[1], high)
             if low >= high:
                 raise InputError(f"The prior of {name!r} has no mass in {bounds}. Choose another.")
-            self._support = _interval(low, high)
+            self._support = interval(low, high)
         self._transform = biject_to(self._support)
         self._free_shape = self._transform.inverse_shape(self._shape)
         self.dimension = math.prod(self._free_shape)
@@ -88,7 +88,8 @@ def _support(distribution: Distribution) -> Any:
     return support
 
 
-def _interval(low: float, high: float) -> constraints.Constraint:
+def interval(low: float, high: float) -> constraints.Constraint:
+    """The support between two ends, which may be infinite."""
     if math.isfinite(low):
         return constraints.interval(low, high) if high < math.inf else constraints.greater_than(low)
     return constraints.less_than(high) if high < math.inf else constraints.real

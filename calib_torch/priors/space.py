@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..arrays import as_tensor
+from ..arrays import as_tensor, number
 from ..errors import InputError
 from .distributions import StandardisedPrior
+from .scalar import as_prior
 
-__all__ = ["Parameter", "ParameterSpace", "Setting", "Values"]
+__all__ = ["Parameter", "ParameterSpace", "Setting", "Values", "as_setting"]
 
 # A batch of values (B,) for each parameter, by name.
 Values = dict[str, Tensor]
@@ -21,6 +22,16 @@ Setting = float | Distribution | None
 
 _BOX_LIMIT = 8.0  # Φ(8) is the last value that float64 tells from 1.
 _LOG_LIMIT = 60.0
+
+
+def as_setting(value: object, name: str, allow_zero: bool = False) -> Setting:
+    """What the user gave for one positive parameter: None, a number or a distribution."""
+    prior = as_prior(value)
+    if prior is None:
+        return None if value is None else number(value, name, 0, allow_zero)
+    if (prior.batch_shape + prior.event_shape).numel() > 1:
+        raise InputError(f"The prior of {name} is over a vector. Give a scalar distribution.")
+    return prior
 
 
 @dataclass(frozen=True)

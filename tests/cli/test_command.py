@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import yaml
+from scipy import stats
 
 import calib_torch as ct
 from tests.cases import POSTERIORS, assert_quantiles, bayarri, slow, table
@@ -399,3 +400,18 @@ def test_the_command_line_prevails_over_a_file_key_by_key(command, here):
     assert changed["problem"]["theta"] == {"b": [0, 2]} and changed["problem"]["trend"] is None
     command("task=design 'problem.theta={a:[0,1],b:[0,1]}' output=design")
     assert list(pd.read_csv("design/design.csv")) == ["a", "b"]
+
+
+@pytest.mark.parametrize(
+    ("text", "prior"),
+    [
+        ("{LogUniform:[1e-5,1e3]}", ct.priors.LogUniform(1e-5, 1e3)),
+        ("{lognorm:{s:0.1,scale:2}}", stats.lognorm(0.1, scale=2)),
+        ("{Truncated:{base:{Normal:[1,0.5]},low:0}}", stats.truncnorm(-2, np.inf, 1, 0.5)),
+    ],
+)
+def test_priors_by_name(command, text, prior):
+    line = f"'problem.theta={{rate:{text}}}' task=optimize optimizer.method=map discrepancy=none"
+    command(f"{OWN} {line} output=out")
+    expected = ct.optimize(bayarri(None, prior), "map").values
+    assert ct.load("out/estimate.nc").values == pytest.approx(expected, rel=1e-4)
