@@ -1,14 +1,15 @@
 """Sobol indices of a simulator or an emulator."""
 
 import warnings
-from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from ..arrays import ArrayLike, as_range, count, number
+from ..arrays import ArrayLike, count, number
 from ..errors import CalibrationWarning, InputError, check_choice
+from ..priors.space import Parameter
+from ..priors.theta import Theta, at_levels, theta_parameters
 from ..simulators.base import SimulatorLike
 from ..simulators.design import run_design
 from .emulator import Emulator
@@ -21,7 +22,7 @@ _PATH_POINTS = 1500
 
 def sobol(
     model: Emulator | SimulatorLike,
-    ranges: Mapping[str, ArrayLike] | None = None,
+    ranges: Theta | None = None,
     *,
     x: ArrayLike | None = None,
     outputs: ArrayLike | None = None,
@@ -30,14 +31,15 @@ def sobol(
     seed: int = 0,
     progress: bool = True,
 ) -> pd.DataFrame:
-    """Main and total indices of independent uniform inputs, with intervals.
+    """Main and total indices of independent inputs, with intervals.
 
     Several outputs give one set of indices, weighted by their variances. The intervals come from
     independent scramblings of the Sobol points. An emulator's also hold its own uncertainty.
 
     Args:
         model: An `Emulator`, or a simulator, whose θ are then the inputs.
-        ranges: A (low, high) for each input. An emulator's default to those of its design.
+        ranges: A (low, high), a prior or a fixed number for each input. An emulator's default to
+            those of its design.
         x: The points at which a simulator is run. By default, the one point 0.
         outputs: Which of an emulator's outputs to use. By default, all.
         size: The number of base points, rounded up to a power of 2. Each takes p + 2 runs.
@@ -48,19 +50,16 @@ def sobol(
     if level is not None and not 0 < number(level, "level") < 1:
         raise InputError(f"level={level!r} must lie between 0 and 1, such as 0.95.")
     if isinstance(model, Emulator):
-        covered = zip(model._runs.x.min(0), model._runs.x.max(0), strict=True)
-        limits = dict(zip(model.input_names, covered, strict=True))
         for name in ranges or {}:
-            check_choice("input", name, limits)
-    elif isinstance(ranges, Mapping) and ranges:
-        limits = {}
-    else:
-        raise InputError(f"ranges={ranges!r} must be a dict such as {{'rate': (0, 50)}}.")
-    limits |= {name: as_range(pair, f"ranges[{name!r}]") for name, pair in (ranges or {}).items()}
-    random, bounds = np.random.default_rng(count(seed, "seed", 0)), np.array(list(limits.values()))
+            check_choice("input", name, model.input_names)
+        covered = zip(model.input_names, model._runs.x.min(0), model._runs.x.max(0), strict=True)
+        defaults: Theta = {name: (low, high) if low < high else low for name, low, high in covered}
+        ranges = {**defaults, **(ranges or {})}
+    inputs = theta_parameters(ranges or {}, "ranges")
+    random = np.random.default_rng(count(seed, "seed", 0))
     each = 2 ** max(2, int(np.ceil(np.log2(count(size, "size") / _REPLICATES))))
-    points = np.stack([_pick_freeze(bounds, each, random) for _ in range(_REPLICATES)])
-    flat = points.reshape(-1, len(bounds))
+    points = np.stack([_pick_freeze(inputs, each, random) for _ in range(_REPLICATES)])
+    flat = points.reshape(-1, len(inputs))
     if isinstance(model, Emulator):
         values = model.predict(flat, outputs).mean.reshape(len(flat), -1)
         values = values[:, ~np.isnan(values[0])]
@@ -73,14 +72,14 @@ def sobol(
         )
     values = values.reshape(*points.shape[:3], -1)
     estimate = _indices(np.concatenate(values, 1))
-    labels = pd.Index(list(limits), name="input")
+    labels = pd.Index([entry.name for entry in inputs], name="input")
     if level is None:
         return pd.DataFrame(estimate.T.clip(0, 1), labels, ["main", "total"])
     error = np.std([_indices(part) for part in values], axis=0, ddof=1) / np.sqrt(_REPLICATES)
     below = above = stats.t.ppf((1 + level) / 2, _REPLICATES - 1) * error
     if isinstance(model, Emulator):
         shifts = np.quantile(
-            _path_shifts(model, outputs, bounds, random), [(1 - level) / 2, (1 + level) / 2], axis=0
+            _path_shifts(model, outputs, inputs, random), [(1 - level) / 2, (1 + level) / 2], axis=0
         )
         below, above = (
             np.hypot(below, shifts[0].clip(max=0)),
@@ -97,12 +96,11 @@ def sobol(
     return pd.DataFrame(table, labels)
 
 
-def _pick_freeze(bounds: np.ndarray, size: int, random: np.random.Generator) -> np.ndarray:
+def _pick_freeze(inputs: list[Parameter], size: int, random: np.random.Generator) -> np.ndarray:
     """A, B, and A with each column in turn taken from B: (p + 2, size, p)."""
-    inputs = len(bounds)
-    a, b = np.hsplit(stats.qmc.Sobol(2 * inputs, seed=random).random(size), 2)
-    unit = np.concatenate([[a, b], np.where(np.eye(inputs, dtype=bool)[:, None], b, a)])
-    return bounds[:, 0] + (bounds[:, 1] - bounds[:, 0]) * unit
+    a, b = np.hsplit(stats.qmc.Sobol(2 * len(inputs), seed=random).random(size), 2)
+    unit = np.concatenate([[a, b], np.where(np.eye(len(inputs), dtype=bool)[:, None], b, a)])
+    return at_levels(inputs, unit)
 
 
 def _indices(values: np.ndarray) -> np.ndarray:
@@ -117,16 +115,16 @@ def _indices(values: np.ndarray) -> np.ndarray:
 
 
 def _path_shifts(
-    emulator: Emulator, outputs: ArrayLike, bounds: np.ndarray, random: np.random.Generator
+    emulator: Emulator, outputs: ArrayLike, inputs: list[Parameter], random: np.random.Generator
 ) -> np.ndarray:
     """How far the indices of sample paths lie from those of the mean, on one small design."""
     points = _pick_freeze(
-        bounds, 2 ** max(3, int(np.log2(_PATH_POINTS / (len(bounds) + 2)))), random
+        inputs, 2 ** max(3, int(np.log2(_PATH_POINTS / (len(inputs) + 2)))), random
     )
     if outputs is None:
         outputs = emulator.some_outputs(50)
     with warnings.catch_warnings(action="ignore", category=CalibrationWarning):  # said once already
-        prediction = emulator.predict(points.reshape(-1, len(bounds)), outputs)
+        prediction = emulator.predict(points.reshape(-1, len(inputs)), outputs)
     paths = [prediction.mean, *prediction.sample(200, int(random.integers(2**31)))]
     indices = np.array([_indices(path.reshape(*points.shape[:2], -1)) for path in paths])
     return indices[1:] - indices[0]

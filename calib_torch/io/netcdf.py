@@ -18,7 +18,7 @@ from .text import existing_file
 
 __all__ = ["FORMAT_VERSION", "Archive", "Groups", "Json", "variable_names"]
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # Groups whose variables have the dimensions that ArviZ expects.
 _SAMPLED = ("posterior", "sample_stats", "prior")
 
@@ -77,6 +77,8 @@ class Archive:
                     )
                 groups = {name: _read_group(group) for name, group in file.groups.items()}
                 description = json.loads(file.attrs["calib_torch_description"])
+                if version == 1 and "model" in description:
+                    _from_format_1(description["model"])
                 return cls(str(file.attrs["calib_torch_kind"]), description, groups)
         except InputError:
             raise
@@ -85,6 +87,11 @@ class Archive:
                 f"{path} is truncated, damaged or not a saved result ({error}). Copy it again from "
                 "where it was saved."
             ) from error
+
+
+def _from_format_1(model: Json) -> None:
+    """Add what a calibration of format 1 could not say."""
+    model["fixed"] = {}
 
 
 def _write_group(group: h5netcdf.Group, arrays: Mapping[str, np.ndarray], sampled: bool) -> None:

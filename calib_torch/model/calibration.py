@@ -6,12 +6,11 @@ from collections.abc import Mapping, Sequence
 import pyro
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
 
-from ..arrays import ArrayLike, Device, as_array, as_range, as_tensor, resolve_device
+from ..arrays import ArrayLike, Device, as_array, as_tensor, resolve_device
 from ..errors import InputError, check_choice
-from ..priors.scalar import as_prior
-from ..priors.space import Parameter, Values
+from ..priors.space import Values, labels_of
+from ..priors.theta import Theta, theta_parameters
 from ..randomness import Random
 from .checks import check_data, check_simulator
 from .density import Density
@@ -30,8 +29,8 @@ class Calibration:
 
     Args:
         sources: A `Source`, or a list of them.
-        theta: For each name, a (low, high) range on which it is uniform, or a torch, Pyro
-            or SciPy distribution. Simulators get them in this order.
+        theta: For each name, a (low, high) range on which it is uniform, a torch, Pyro or
+            SciPy distribution, or a number that holds it fixed. Simulators get them in this order.
         discrepancy: An `SGaSP`, a `GaSP` or None. Several sources share it.
         trend: A trend that all sources share, given as for a `Source`.
         tolerance: Inputs of different sources that differ by no more than this, in the units of
@@ -45,7 +44,7 @@ class Calibration:
     def __init__(
         self,
         sources: Source | Sequence[Source],
-        theta: Mapping[str, ArrayLike | Distribution],
+        theta: Theta,
         discrepancy: GaSP | None = _DEFAULT_DISCREPANCY,
         *,
         trend: Trend = None,
@@ -55,16 +54,15 @@ class Calibration:
         self.sources = list(sources) if isinstance(sources, Sequence) else [sources]
         if not self.sources or not all(isinstance(source, Source) for source in self.sources):
             raise InputError(f"sources={sources!r} must be a ct.Source or a list of them.")
-        if not isinstance(theta, Mapping) or not theta:
-            raise InputError(f"theta={theta!r} must be a dict such as {{'rate': (0, 50)}}.")
+        parameters = theta_parameters(theta)
         self.theta, self.device = dict(theta), resolve_device(device)
         self.discrepancy = check_process(discrepancy, "discrepancy")
         self.trend, self.tolerance = check_trend(trend), tolerance
-        parameters = [_theta_parameter(name, prior) for name, prior in theta.items()]
-        labels = [label for parameter in parameters for label in parameter.labels]
-        likelihood = Likelihood(self.sources, labels, discrepancy, trend, tolerance, self.device)
+        likelihood = Likelihood(
+            self.sources, parameters, discrepancy, trend, tolerance, self.device
+        )
         check_data(likelihood)
-        self.density = density = Density(likelihood, parameters)
+        self.density = density = Density(likelihood)
         probes = density.values(Random(0, self.device).normal(8, density.dimension) / 2)
         for variable in likelihood.variables:
             check_simulator(variable, probes)
@@ -101,7 +99,7 @@ class Calibration:
         likelihood = self.density.likelihood
         for name in values:
             check_choice("parameter", name, likelihood.reported)
-        needed = likelihood.theta_names + [p.name for p in likelihood.parameters if p.varies]
+        needed = labels_of(likelihood.theta + likelihood.parameters)
         if missing := [name for name in needed if name not in values]:
             raise InputError(f"values has no entry for {', '.join(missing)}.")
         columns = torch.broadcast_tensors(
@@ -133,11 +131,3 @@ class Calibration:
         return {
             n: pyro.deterministic(n, values[n].reshape(z.shape[:-1]), event_dim=0) for n in names
         }
-
-
-def _theta_parameter(name: object, prior: object) -> Parameter:
-    if not isinstance(name, str) or not name:
-        raise InputError(f"theta has the key {name!r}. Name each parameter with a string.")
-    if (distribution := as_prior(prior)) is not None:
-        return Parameter(name, distribution, (-math.inf, math.inf))
-    return Parameter(name, None, as_range(prior, f"theta[{name!r}]"))

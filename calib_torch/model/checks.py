@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError, warn
-from ..priors.space import Values
+from ..priors.space import Values, labels_of
 from .likelihood import Likelihood, take
 from .submodel import Submodel
 from .variable import Variable
@@ -19,7 +19,7 @@ _GIVE_NOISE = "Give noise_sd or noise_prior, so that the noise need not come fro
 def check_data(likelihood: Likelihood) -> None:
     """Refuse data that leave the posterior improper, and names that clash."""
     names: Sequence[str] = likelihood.reported + [
-        p.name for p in likelihood.parameters if not p.varies
+        p.name for p in likelihood.theta + likelihood.parameters if not p.varies
     ]
     for name in likelihood.theta_names:
         if names.count(name) > 1 or name in ("noise_variance", "nugget"):
@@ -36,7 +36,7 @@ def check_data(likelihood: Likelihood) -> None:
             continue
         unknowns = variable.trend.shape[1]
         if variable.collapsed:
-            unknowns += len(variable.theta_names)
+            unknowns += len(set(variable.theta_names) & set(labels_of(likelihood.theta)))
         if len(data.x) <= unknowns:
             raise InputError(
                 f"Too few rows: source {variable.name!r} has {len(data.x)} distinct, and θ and the "

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..arrays import CHUNK, to_numpy
+from ..errors import InputError
 from ..priors.distributions import on_device, support_bounds
 from ..priors.space import Parameter, ParameterSpace, Values
 from ..randomness import Random
@@ -57,10 +58,15 @@ class Density:
         likelihood: What a result keeps to predict from.
     """
 
-    def __init__(self, likelihood: Likelihood, theta: Sequence[Parameter]) -> None:
-        self.likelihood, self.device, self._theta = likelihood, likelihood.device, list(theta)
+    def __init__(self, likelihood: Likelihood) -> None:
+        self.likelihood, self.device, self._theta = likelihood, likelihood.device, likelihood.theta
         self._space = ParameterSpace(self._theta + likelihood.parameters, self.device)
         self.dimension, self.limits = self._space.dimension, self._space.limits
+        if not self.dimension:
+            raise InputError(
+                "All of θ is held fixed, which leaves nothing to infer. Give one parameter a "
+                "(low, high) range or a prior."
+            )
         self.names, self.statistics_size = likelihood.reported, likelihood.statistics_size
         self.has_shared_discrepancy = likelihood.shared is not None
         shared = [likelihood.shared.parameters] if likelihood.shared else []
@@ -130,12 +136,13 @@ class Density:
         return {
             label: support_bounds(p.setting) if isinstance(p.setting, Distribution) else p.bounds
             for p in self._theta
+            if p.varies
             for label in p.labels
         }
 
     def cautions(self, values: Values) -> list[str]:
         """What the simulators have to say about being used at these fitted values."""
-        return self.likelihood.cautions(values)
+        return self.likelihood.cautions(self.likelihood.derive(values))
 
     def check_optimum(self, z: Tensor) -> None:
         """Refuse an optimum (1, d) that fits the data exactly, where the density has no maximum."""

@@ -91,6 +91,7 @@ def describe(likelihood: Likelihood) -> tuple[Json, Groups]:
     part = likelihood.shared or likelihood.variables[0]
     description = {
         "theta": likelihood.theta_names,
+        "fixed": {p.name: p.setting for p in likelihood.theta if not p.varies},
         "sources": sources,
         "discrepancy": describe_process(part.process) if likelihood.discrepancy else None,
         "trend": CODE if callable(likelihood.trend) else likelihood.trend,

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..arrays import CHUNK, ArrayLike, slices
 from ..errors import InputError, check_choice
-from ..priors.space import Values
+from ..priors.space import Parameter, Values, labels_of
 from ..randomness import Random
 from .discrepancy import GaSP
 from .shared import SharedDiscrepancy
@@ -34,13 +34,14 @@ class Likelihood:
     def __init__(
         self,
         sources: Sequence[Source],
-        theta_names: Sequence[str],
+        theta: Sequence[Parameter],
         discrepancy: GaSP | None,
         trend: Trend,
         tolerance: ArrayLike,
         device: torch.device,
     ) -> None:
-        self.sources, self.theta_names, self.device = list(sources), list(theta_names), device
+        self.sources, self.theta, self.device = list(sources), list(theta), device
+        self.theta_names = theta_names = [label for p in theta for label in p.labels]
         self.discrepancy, self.trend, self.tolerance = discrepancy, trend, tolerance
         names = [source.name or f"source_{index + 1}" for index, source in enumerate(sources)]
         if len(set(names)) < len(names):
@@ -77,7 +78,7 @@ class Likelihood:
             *filter(None, [self.shared]),
         ]
         self.parameters = [parameter for part in self.parts for parameter in part.parameters]
-        self.reported = [*theta_names, *(self.shared.reported if self.shared else [])]
+        self.reported = [*labels_of(theta), *(self.shared.reported if self.shared else [])]
         self.reported += self.submodels[0].common_names
         self.reported += [name for variable in self.variables for name in variable.reported]
         self.statistics_size = sum(submodel.statistics_size for submodel in self.submodels)
@@ -110,7 +111,9 @@ class Likelihood:
     def derive(self, values: Values) -> Values:
         """`values` with the fixed parameters and all that follows from the others."""
         like = next(iter(values.values()))
-        fixed = {p.name: p.setting for p in self.parameters if isinstance(p.setting, float)}
+        fixed = {
+            p.name: p.setting for p in self.theta + self.parameters if isinstance(p.setting, float)
+        }
         values = {name: torch.full_like(like, value) for name, value in fixed.items()} | values
         for part in self.parts:
             part.derive(values)

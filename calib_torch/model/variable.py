@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..arrays import numbered
 from ..errors import InputError, check_choice
-from ..priors.space import Parameter, Values
+from ..priors.space import Parameter, Values, labels_of
 from ..simulators.base import UncertainSimulator
 from ..solvers.dense import add_diagonal
 from .discrepancy import GaSP
@@ -109,7 +109,7 @@ class Variable:
                 repeats=data.repeats,
             )
         self._explicit_noise = noise in primary and noise.varies and not self.collapsed
-        varying = [label for p in self.parameters + primary if p.varies for label in p.labels]
+        varying = labels_of(self.parameters + primary)
         if self._derived and any(parameter.varies for parameter in primary):
             varying.append(self._derived)
         self.reported = varying + self.trend_names

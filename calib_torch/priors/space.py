@@ -13,7 +13,7 @@ from ..errors import InputError
 from .distributions import StandardisedPrior
 from .scalar import as_prior
 
-__all__ = ["Parameter", "ParameterSpace", "Setting", "Values", "as_setting"]
+__all__ = ["Parameter", "ParameterSpace", "Setting", "Values", "as_setting", "labels_of"]
 
 # A batch of values (B,) for each parameter, by name.
 Values = dict[str, Tensor]
@@ -62,6 +62,11 @@ class Parameter:
             else 1
         )
         return [self.name] if size == 1 else [f"{self.name}_{i + 1}" for i in range(size)]
+
+
+def labels_of(parameters: Sequence[Parameter]) -> list[str]:
+    """The labels of those that vary."""
+    return [label for parameter in parameters if parameter.varies for label in parameter.labels]
 
 
 class ParameterSpace:

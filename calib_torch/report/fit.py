@@ -54,7 +54,8 @@ def opening(fit: Fit, title: str, scores: Mapping[str, float] | None) -> Page:
         f"simulator was not finite, and {info['rejections']['factorisation']:,} where a "
         "factorisation failed."
     )
-    page.add("Summary", "", fit.summary())
+    fixed = ", ".join(f"{name} = {value:g}" for name, value in fit.fixed.items())
+    page.add("Summary", f"Held fixed: {fixed}." if fixed else "", fit.summary())
     if scores:
         text = (
             "Leave-one-out (loo) scores predict each input from the others. A higher log score "

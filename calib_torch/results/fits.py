@@ -56,7 +56,13 @@ class Fit(ABC):
 
     @property
     def theta_names(self) -> list[str]:
-        return list(self._record.description["theta"])
+        """Those that were inferred."""
+        return [name for name in self._record.description["theta"] if name not in self.fixed]
+
+    @property
+    def fixed(self) -> dict[str, float]:
+        """The part of θ that was held fixed."""
+        return dict(self._record.description["fixed"])
 
     @property
     def source_names(self) -> list[str]:

@@ -14,7 +14,7 @@ from ..model.description import CODE, SOURCE_ARRAYS, describe, restore_process, 
 from ..model.discrepancy import GaSP
 from ..model.likelihood import Likelihood
 from ..model.source import Source
-from ..priors.space import Values
+from ..priors.space import Parameter, Values
 
 __all__ = ["ModelRecord"]
 
@@ -106,8 +106,9 @@ class ModelRecord:
         except _Missing as missing:
             self._missing = str(missing)
             return
+        theta = [Parameter(name, description["fixed"].get(name)) for name in description["theta"]]
         self._likelihood = Likelihood(
-            sources, description["theta"], discrepancy, trend, description["tolerance"], device
+            sources, theta, discrepancy, trend, description["tolerance"], device
         )
         self._check_code(groups.get("code_check"), draw)
 

@@ -1,18 +1,20 @@
 """Space-filling designs, and running a simulator on one."""
 
 import hashlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import ExitStack
 
 import numpy as np
 import pandas as pd
 import torch
+from scipy.spatial import distance
 
-from ..arrays import ArrayLike, as_inputs, as_range, as_tensor, count, to_numpy
+from ..arrays import ArrayLike, as_inputs, as_tensor, count, to_numpy
 from ..errors import InputError, warn
 from ..io.atomic import PathLike
 from ..io.journal import Journal
 from ..limits import require_memory
+from ..priors.theta import Theta, at_levels, theta_parameters
 from ..progress import progress_bar
 from .base import Simulator, SimulatorLike, as_output
 from .blackbox import OneAtATime
@@ -23,25 +25,31 @@ __all__ = ["latin_hypercube", "run_design"]
 _SWAPS_PER_RUN, _MOST_SWAPS = 20, 5000
 
 
-def latin_hypercube(ranges: Mapping[str, ArrayLike], size: int, seed: int = 0) -> pd.DataFrame:
-    """A maximin Latin hypercube: `size` rows, with a column for each (low, high) in `ranges`.
+def latin_hypercube(ranges: Theta, size: int, seed: int = 0) -> pd.DataFrame:
+    """A maximin Latin hypercube: `size` rows, with a column for each entry of `ranges`.
 
-    Each column has one value in each of `size` equal intervals. Values are then swapped within
-    columns to push the closest rows apart, by the criterion of Morris and Mitchell (1995).
+    An entry is a (low, high) pair, a prior or a fixed number, as in a calibration's θ. Each column
+    has one value in each of `size` equally likely intervals. Values are then swapped within columns
+    to push the closest rows apart, by the criterion of Morris and Mitchell (1995).
     """
-    if not isinstance(ranges, Mapping) or not ranges:
-        raise InputError(f"ranges={ranges!r} must be a dict such as {{'rate': (0, 50)}}.")
-    low, high = np.array([as_range(pair, f"ranges[{name!r}]") for name, pair in ranges.items()]).T
-    size, inputs = count(size, "size", 2), len(ranges)
+    parameters = theta_parameters(ranges, "ranges")
+    varies = [parameter.varies for parameter in parameters]
+    levels = np.zeros((count(size, "size", 2), len(parameters)))
+    levels[:, varies] = _maximin(len(levels), sum(varies), seed)
+    return pd.DataFrame(at_levels(parameters, levels), columns=list(ranges))
+
+
+def _maximin(size: int, inputs: int, seed: int) -> np.ndarray:
+    """A design in the unit cube."""
     require_memory(32.0 * size**2, f"A maximin design of {size:,} runs", "Use fewer runs.")
     random = np.random.default_rng(count(seed, "seed", 0))
     unit = (random.random((size, inputs)).argsort(0) + random.random((size, inputs))) / size
-    squares = sum((column[:, None] - column) ** 2 for column in unit.T) + np.diag(
-        np.full(size, np.inf)
-    )
+    if inputs < 2 or size < 3:
+        return unit
+    squares = distance.cdist(unit, unit, "sqeuclidean")
+    np.fill_diagonal(squares, np.inf)
     crowding = (squares**-8.0).sum(1)
-    swaps = min(_SWAPS_PER_RUN * size, _MOST_SWAPS) if inputs > 1 and size > 2 else 0
-    for _ in range(swaps):
+    for _ in range(min(_SWAPS_PER_RUN * size, _MOST_SWAPS)):
         first = (
             random.choice(size, p=crowding / crowding.sum())
             if random.random() < 0.5
@@ -60,7 +68,7 @@ def latin_hypercube(ranges: Mapping[str, ArrayLike], size: int, seed: int = 0) -
             squares[pair], squares[:, pair] = moved, moved.T
             crowding = np.maximum(crowding + (after - before).sum(0), 0)
             crowding[pair] = after.sum(1)
-    return pd.DataFrame(low + (high - low) * unit, columns=list(ranges))
+    return unit
 
 
 def run_design(

@@ -148,8 +148,8 @@ def test_damaged_foreign_and_newer_files_are_refused(posterior, tmp_path):
             ct.load(path)
     path.write_bytes(whole)
     with h5py.File(path, "r+") as file:
-        file.attrs["calib_torch_format"] = 2
-    with pytest.raises(ct.InputError, match=r"version 2, which is newer.*Upgrade"):
+        file.attrs["calib_torch_format"] = 99
+    with pytest.raises(ct.InputError, match=r"version 99, which is newer.*Upgrade"):
         ct.load(path)
     with h5py.File(path, "r+") as file:
         del file.attrs["calib_torch_format"]
