@@ -5,12 +5,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..arrays import ArrayLike, as_array, as_inputs, as_tensor
-from ..errors import InputError, SimulatorError
+from ..errors import InputError
 
 if TYPE_CHECKING:
     from ..priors.space import Parameter
@@ -20,7 +19,6 @@ __all__ = [
     "SimulatorLike",
     "UncertainSimulator",
     "as_output",
-    "failure",
     "has_gradient",
     "with_numeric_gradient",
 ]
@@ -82,14 +80,6 @@ class UncertainSimulator(Simulator):
     def log_prior(self, own: Tensor) -> Tensor:
         """The log density (B,) of `parameters` before the field data are seen."""
         return own.new_zeros(len(own))
-
-
-def failure(error: BaseException, theta: Tensor | np.ndarray) -> SimulatorError:
-    """The error to raise when user code has raised `error`."""
-    return SimulatorError(
-        f"The simulator failed at theta={theta.tolist()}: {type(error).__name__}: {error}. "
-        "Mend it, narrow the range of θ, or return NaN where it has no answer."
-    )
 
 
 def as_output(output: ArrayLike, size: int, device: torch.device) -> Tensor:

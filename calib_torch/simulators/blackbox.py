@@ -9,7 +9,8 @@ from torch import Tensor
 
 from ..arrays import ArrayLike, as_array, as_tensor, count, to_numpy
 from ..errors import InputError
-from .base import Simulator, as_output, failure
+from .base import Simulator, as_output
+from .calling import failure
 
 __all__ = ["BlackBox", "OneAtATime"]
 

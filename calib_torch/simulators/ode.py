@@ -8,7 +8,8 @@ from torch import Tensor
 from ..arrays import ArrayLike, allocating_on, as_array, as_tensor, check_finite, count, number
 from ..errors import InputError, check_choice
 from .base import Simulator, has_gradient
-from .function import LOOP_OPERATIONS, Batched
+from .calling import Batched
+from .function import LOOP_OPERATIONS
 from .integration import ADAPTIVE, FIXED, Integrator
 
 __all__ = ["ODE"]
