@@ -1,5 +1,6 @@
 import os
 import sys
+from contextlib import suppress
 
 import numpy as np
 import psutil
@@ -71,6 +72,8 @@ def test_a_program_that_fails_or_hangs(tmp_path):
     with pytest.raises(ct.SimulatorError, match="timeout of 2 s"):
         program(tmp_path, code, timeout=2)(X, [1.0])
     child = int((tmp_path / "pid").read_text())
+    with suppress(psutil.NoSuchProcess, psutil.TimeoutExpired):
+        psutil.Process(child).wait(1)  # a signal takes a moment to arrive
     assert not psutil.pid_exists(child) or psutil.Process(child).status() == psutil.STATUS_ZOMBIE
     with pytest.raises(ct.InputError, match="must be a list"):
         ct.Program("./model 1 2")
