@@ -57,6 +57,7 @@ def sobol(
         ranges = {**defaults, **(ranges or {})}
     inputs = theta_parameters(ranges or {}, "ranges")
     random = np.random.default_rng(count(seed, "seed", 0))
+    labels = pd.Index([entry.name for entry in inputs], name="input")
     each = 2 ** max(2, int(np.ceil(np.log2(count(size, "size") / _REPLICATES))))
     points = np.stack([_pick_freeze(inputs, each, random) for _ in range(_REPLICATES)])
     flat = points.reshape(-1, len(inputs))
@@ -64,7 +65,7 @@ def sobol(
         values = model.predict(flat, outputs).mean.reshape(len(flat), -1)
         values = values[:, ~np.isnan(values[0])]
     else:
-        values = run_design(model, flat, x, progress=progress)
+        values = run_design(model, pd.DataFrame(flat, columns=labels), x, progress=progress)
     if not np.isfinite(values).all() or not np.ptp(values, axis=0).any():
         raise InputError(
             "The output is constant, or not finite everywhere in ranges, so it has no Sobol "
@@ -72,7 +73,6 @@ def sobol(
         )
     values = values.reshape(*points.shape[:3], -1)
     estimate = _indices(np.concatenate(values, 1))
-    labels = pd.Index([entry.name for entry in inputs], name="input")
     if level is None:
         return pd.DataFrame(estimate.T.clip(0, 1), labels, ["main", "total"])
     error = np.std([_indices(part) for part in values], axis=0, ddof=1) / np.sqrt(_REPLICATES)

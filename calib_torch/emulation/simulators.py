@@ -64,7 +64,7 @@ class MeanSimulator(Simulator):
     def bound_to(self, inputs: Sequence[str], theta: Sequence[str]) -> Self:
         """Match the emulator's inputs by name where the names allow, and else by position."""
         bound = copy.copy(self)
-        if set(self._grid_names) == set(inputs):
+        if inputs and set(self._grid_names) == set(inputs):
             bound._columns = [list(inputs).index(name) for name in self._grid_names]
         own, inputs = self._runs.input_names, [] if self._grid is not None else list(inputs)
         if len(own) != len(inputs) + len(theta):

@@ -2,13 +2,13 @@
 
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, Self
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from ..arrays import ArrayLike, as_array, as_inputs, as_tensor
+from ..arrays import ArrayLike, as_array, as_inputs, as_tensor, column_names
 from ..errors import InputError
 
 if TYPE_CHECKING:
@@ -41,7 +41,7 @@ class Simulator(ABC):
     def batch(self, x: Tensor, theta: Tensor) -> Tensor:
         """Outputs (B, n) for x (n, p_x) and theta (B, p_θ). A θ that fails gives a row of NaN."""
 
-    def bound_to(self, inputs: Sequence[str], theta: Sequence[str]) -> Self:
+    def bound_to(self, inputs: Sequence[str], theta: Sequence[str]) -> "Simulator":
         """This simulator for a source whose inputs and θ have these names."""
         return self
 
@@ -53,8 +53,10 @@ class Simulator(ABC):
         """What a user should be told about using the simulator at these x and θ."""
         return iter(())
 
-    def __call__(self, x: ArrayLike, theta: ArrayLike) -> Tensor:
-        """Outputs (n,) for one θ, or (B, n) for a matrix of them."""
+    def __call__(self, x: ArrayLike, theta: ArrayLike | Mapping[str, float]) -> Tensor:
+        """Outputs (n,) for one θ, which may be a dict, or (B, n) for a matrix of them."""
+        if isinstance(theta, Mapping):
+            return self.bound_to(column_names(x) or [], list(theta))(x, list(theta.values()))
         device = theta.device if isinstance(theta, Tensor) else "cpu"
         theta = as_tensor(theta if isinstance(theta, Tensor) else as_array(theta, "theta"), device)
         outputs = self.batch(as_tensor(as_inputs(x, "x"), device), torch.atleast_2d(theta))
@@ -83,11 +85,13 @@ class UncertainSimulator(Simulator):
 
 
 def as_output(output: ArrayLike, size: int, device: torch.device) -> Tensor:
-    """What a simulator returned for one θ, as a tensor (size,)."""
+    """What a simulator returned for one θ, as a tensor (size,). One NaN stands for all."""
     if not isinstance(output, Tensor):
         output = as_tensor(as_array(output, "The simulator's output"), device)
     if output.is_complex():
         raise InputError("The simulator returned complex numbers. Return real ones.")
+    if output.numel() == 1 and not output.isfinite().all():
+        output = output.reshape(1).expand(size)
     if output.shape != (size,):
         hint = " Index the inputs as x[:, 0]." if output.ndim == 2 else ""
         raise InputError(

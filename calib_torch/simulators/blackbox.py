@@ -1,6 +1,8 @@
 """Simulators without gradients, which run one θ at a time: NumPy functions and programs."""
 
+import copy
 from abc import abstractmethod
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 
 import joblib
@@ -10,7 +12,7 @@ from torch import Tensor
 from ..arrays import ArrayLike, as_array, as_tensor, count, to_numpy
 from ..errors import InputError
 from .base import Simulator, as_output
-from .calling import failure
+from .calling import failure, taking_theta
 
 __all__ = ["BlackBox", "OneAtATime"]
 
@@ -24,7 +26,16 @@ class OneAtATime(Simulator):
 
     def __init__(self, workers: int) -> None:
         self.workers = count(workers, "workers")
-        self.calls = 0
+        self._calls = Counter[str]()  # shared with the copies that `bound_to` makes
+
+    @property
+    def calls(self) -> int:
+        """The runs so far."""
+        return self._calls["runs"]
+
+    @calls.setter
+    def calls(self, value: int) -> None:
+        self._calls["runs"] = value
 
     @abstractmethod
     def run(self, x: np.ndarray, theta: np.ndarray) -> ArrayLike:
@@ -64,16 +75,20 @@ class OneAtATime(Simulator):
 class BlackBox(OneAtATime):
     """A NumPy `function(x, theta)`, with x (n, p_x) and theta (p_θ,), which returns (n,).
 
-    With `workers` above 1, calls run in that many processes. `calls` counts them.
+    In place of theta, it may take θ's entries by name. With `workers` above 1, calls run in that
+    many processes. `calls` counts them.
     """
 
-    def __init__(
-        self, function: Callable[[np.ndarray, np.ndarray], ArrayLike], workers: int = 1
-    ) -> None:
+    def __init__(self, function: Callable[..., ArrayLike], workers: int = 1) -> None:
         if not callable(function):
             raise InputError(f"function={function!r} must be a function of (x, theta).")
         super().__init__(workers)
-        self.function = function
+        self.function, self._call = function, taking_theta(function, 1, None)
+
+    def bound_to(self, inputs: Sequence[str], theta: Sequence[str]) -> Simulator:
+        bound = copy.copy(self)
+        bound._call = taking_theta(self.function, 1, theta)
+        return bound
 
     def run(self, x: np.ndarray, theta: np.ndarray) -> ArrayLike:
-        return self.function(x, theta)
+        return self._call(x, theta)

@@ -1,42 +1,158 @@
-"""Calling the user's functions of one θ over a batch."""
+"""Calling the user's functions of one θ: over a batch, and by the names that they ask for."""
 
-from collections.abc import Callable
+import inspect
+import re
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from ..arrays import ArrayLike
-from ..errors import SimulatorError
+from ..errors import InputError, SimulatorError
 
-__all__ = ["Batched", "failure"]
+__all__ = ["Batched", "failure", "taking_theta"]
+
+_MIXED_PRECISION = re.compile(r"(?i)float.*double|double.*float|float32.*float64|float64.*float32")
+_INDEXED_BY_NAME = re.compile(r"too many indices|'str'|only integers, slices")
 
 
 def failure(error: BaseException, theta: Tensor | np.ndarray) -> SimulatorError:
     """The error to raise when user code has raised `error`."""
+    remedy = "Mend it, narrow the range of θ, or return NaN where it has no answer."
+    if _MIXED_PRECISION.search(str(error)):
+        remedy = "Its arguments are float64, so call .double() on its modules and tensors."
+    elif _INDEXED_BY_NAME.search(str(error)):
+        remedy = (
+            "θ is a vector, in the order given in theta. To get its entries by name, make them "
+            "the function's arguments, as in f(x, rate, volume)."
+        )
     return SimulatorError(
-        f"The simulator failed at theta={theta.tolist()}: {type(error).__name__}: {error}. "
-        "Mend it, narrow the range of θ, or return NaN where it has no answer."
+        f"The simulator failed at theta={theta.tolist()}: {type(error).__name__}: {error}. {remedy}"
     )
 
 
+@dataclass(frozen=True)
+class _ByName:
+    """Passes the last argument's entries at `places` as keywords."""
+
+    function: Callable[..., ArrayLike]
+    places: dict[str, int | slice]
+
+    def __call__(self, *arguments: Any) -> ArrayLike:
+        *leading, theta = arguments
+        return self.function(*leading, **{name: theta[at] for name, at in self.places.items()})
+
+
+def taking_theta(
+    function: Callable[..., ArrayLike], leading: int, names: Sequence[str] | None
+) -> Callable[..., ArrayLike]:
+    """`function` as one of so many `leading` arguments and then the vector θ.
+
+    It gets θ by name if it cannot be called with the vector, or if its other arguments are two or
+    more of the `names`. Without `names`, θ is in the order of those arguments.
+    """
+    try:
+        is_module = isinstance(function, torch.nn.Module)
+        signature = inspect.signature(function.forward if is_module else function)  # type: ignore[attr-defined]
+        given = signature.bind_partial(*[None] * leading).arguments
+    except (TypeError, ValueError):
+        return function
+    rest = [p for p in signature.parameters.values() if p.name not in given]
+    asked = [p for p in rest if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
+    all_of_theta = len(asked) > 1 and {p.name for p in asked} <= set(names or ())
+    if _accepts(signature, leading + 1) and not all_of_theta:
+        return function
+    names = [p.name for p in asked] if names is None else list(names)
+    known = _places(names)
+    if unknown := [p.name for p in asked if p.name not in known and p.default is p.empty]:
+        raise InputError(
+            f"{getattr(function, '__name__', 'The function')}{signature} asks for "
+            f"{', '.join(unknown)}, and θ has {names}. Use the same names in both, or take θ as "
+            "one vector."
+        )
+    wanted = [p.name for p in asked if p.name in known]
+    if any(p.kind == p.VAR_KEYWORD for p in rest):
+        wanted += names
+    return _ByName(function, {name: known[name] for name in wanted})
+
+
+def _accepts(signature: inspect.Signature, arguments: int) -> bool:
+    try:
+        signature.bind(*[None] * arguments)
+    except TypeError:
+        return False
+    return True
+
+
+def _places(names: list[str]) -> dict[str, int | slice]:
+    """Each name's place in θ. A run of name_1, name_2, … is also the vector `name`."""
+    places: dict[str, int | slice] = {name: index for index, name in enumerate(names)}
+    for start, name in enumerate(names):
+        stem, size = name.removesuffix("_1"), 0
+        while names[start + size : start + size + 1] == [f"{stem}_{size + 1}"]:
+            size += 1
+        if size:
+            places.setdefault(stem, slice(start, start + size))
+    return places
+
+
+class _Promoting(TorchFunctionMode):
+    """Repeats in float64 an operation that refuses float32 operands, such as a module's weights."""
+
+    def __torch_function__(
+        self, function: Any, types: object, args: Sequence[Any] = (), kwargs: Any = None
+    ) -> Any:
+        try:
+            return function(*args, **(kwargs or {}))
+        except RuntimeError:
+            # A write in place would go to the copy, and be lost.
+            if function.__name__.endswith("_"):
+                raise
+        named = {k: v if k == "out" else _promoted(v) for k, v in (kwargs or {}).items()}
+        return function(*map(_promoted, args), **named)
+
+
+def _promoted(value: object) -> object:
+    if isinstance(value, list | tuple):
+        return [_promoted(entry) for entry in value]
+    return value.double() if isinstance(value, Tensor) and value.is_floating_point() else value
+
+
 class Batched:
-    """Maps a function of one θ over a batch. θ is the last argument; `in_dims` are as in vmap."""
+    """Maps a function of one θ over a batch: with vmap where that works, and else in a loop.
+
+    θ is the last argument, and `in_dims` are as in vmap.
+    """
 
     def __init__(self, function: Callable[..., Any], in_dims: tuple[int | None, ...]) -> None:
         self.function, self._in_dims = function, in_dims
-        self._mapped = torch.vmap(function, in_dims)
-        self.vectorised = True
+        self.vectorised, self._promotes = True, False
 
     def __call__(
         self, *arguments: Tensor, check: Callable[[ArrayLike], Tensor] | None = None
     ) -> Tensor:
         """`check` turns one result of the loop into a tensor."""
+        try:
+            with _Promoting() if self._promotes else nullcontext():
+                return self._map(arguments, check)
+        except SimulatorError as error:
+            if self._promotes or not _MIXED_PRECISION.search(str(error.__cause__)):
+                raise
+        self._promotes = True
+        return self(*arguments, check=check)
+
+    def _map(
+        self, arguments: Sequence[Tensor], check: Callable[[ArrayLike], Tensor] | None
+    ) -> Tensor:
         theta = arguments[-1]
         if self.vectorised:
             try:
-                return self._mapped(*arguments)
+                return torch.vmap(self.function, self._in_dims)(*arguments)
             except Exception:
                 # Either vmap cannot follow the code, or one θ fails. The loop tells which.
                 pass

@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from scipy.spatial import distance
 
-from ..arrays import ArrayLike, as_inputs, as_tensor, count, to_numpy
+from ..arrays import ArrayLike, as_inputs, as_tensor, column_names, count, to_numpy
 from ..errors import InputError, warn
 from ..io.atomic import PathLike
 from ..io.journal import Journal
@@ -91,6 +91,9 @@ def run_design(
         progress: Whether long work shows a progress bar.
     """
     simulator, rows = as_simulator(simulator), as_inputs(design, "design")
+    if (names := column_names(design)) is not None:
+        leading = x if isinstance(x, int) else 0
+        simulator = simulator.bound_to(column_names(x) or names[:leading], names[leading:])
     if isinstance(x, int) and not 0 < x < rows.shape[1]:
         raise InputError(
             f"x={x} must be the points of every run, or how many of the design's {rows.shape[1]} "

@@ -1,6 +1,6 @@
 """A torch function of one θ, batched with vmap where that works and in a loop elsewhere."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -8,7 +8,7 @@ from torch import Tensor
 from ..arrays import ArrayLike, allocating_on, is_subclass
 from ..errors import InputError
 from .base import Simulator, SimulatorLike, as_output, has_gradient
-from .calling import Batched
+from .calling import Batched, taking_theta
 
 __all__ = ["LOOP_OPERATIONS", "Function", "as_simulator"]
 
@@ -17,11 +17,20 @@ LOOP_OPERATIONS = 2e7
 
 
 class Function(Simulator):
-    """The user's `function(x, theta)`, with x (n, p_x) and theta (p_θ,), which returns (n,)."""
+    """The user's `function(x, theta)`, with x (n, p_x) and theta (p_θ,), which returns (n,).
 
-    def __init__(self, function: Callable[..., ArrayLike]) -> None:
+    In place of theta, it may take θ's entries by their `names`.
+    """
+
+    def __init__(
+        self, function: Callable[..., ArrayLike], names: Sequence[str] | None = None
+    ) -> None:
         self.function = function
-        self._batched = Batched(function, (None, 0))
+        self._batched = Batched(taking_theta(function, 1, names), (None, 0))
+
+    def bound_to(self, inputs: Sequence[str], theta: Sequence[str]) -> Simulator:
+        bound = Function(self.function, theta)
+        return self if bound._batched.function == self._batched.function else bound
 
     def batch(self, x: Tensor, theta: Tensor) -> Tensor:
         def check(output: ArrayLike) -> Tensor:
@@ -30,7 +39,10 @@ class Function(Simulator):
         # Tensors that the user's code makes land on the model's device.
         with allocating_on(x.device):
             outputs = self._batched(x.clone(), theta.clone(), check=check)
-        check(outputs[0] if isinstance(outputs, Tensor) else outputs)
+        if not (isinstance(outputs, Tensor) and outputs.shape[1:] == (len(x),)):
+            rows = outputs if isinstance(outputs, Tensor) else [outputs]
+            outputs = torch.stack([check(row) for row in rows])
+        check(outputs[0])
         self.operations = 0.0 if self._batched.vectorised else LOOP_OPERATIONS
         return outputs.to(torch.float64)
 

@@ -1,14 +1,17 @@
 """A system of ordinary differential equations as a simulator."""
 
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Sequence
+from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..arrays import ArrayLike, allocating_on, as_array, as_tensor, check_finite, count, number
 from ..errors import InputError, check_choice
 from .base import Simulator, has_gradient
-from .calling import Batched
+from .calling import Batched, taking_theta
 from .function import LOOP_OPERATIONS
 from .integration import ADAPTIVE, FIXED, Integrator
 
@@ -17,6 +20,8 @@ __all__ = ["ODE"]
 
 class ODE(Simulator):
     """dy/dt = rhs(t, y, θ), solved by torchdiffeq for all θ of a batch in one call.
+
+    In place of θ, each function may take those of its entries that it needs, by name.
 
     Args:
         rhs: From a time (0-d), one state (s,) and one θ (p_θ,) to the derivative (s,), as a tensor
@@ -39,9 +44,9 @@ class ODE(Simulator):
 
     def __init__(
         self,
-        rhs: Callable[[Tensor, Tensor, Tensor], ArrayLike],
-        initial: ArrayLike | Callable[[Tensor], ArrayLike],
-        observe: int | Callable[[Tensor, Tensor], ArrayLike] | None = None,
+        rhs: Callable[..., ArrayLike],
+        initial: ArrayLike | Callable[..., ArrayLike],
+        observe: int | Callable[..., ArrayLike] | None = None,
         *,
         t0: float = 0.0,
         time_column: int = 0,
@@ -65,17 +70,9 @@ class ODE(Simulator):
         if not callable(initial):
             start = as_array(initial, "initial").reshape(-1)
             check_finite(start, "initial")
-
-            def initial(theta: Tensor) -> Tensor:
-                return as_tensor(start, theta.device)
-
-        self._rhs = Batched(lambda t, y, theta: _vector(rhs(t, y, theta), theta), (None, 0, 0))
-        self._initial = Batched(lambda theta: _vector(initial(theta), theta), (0,))
-        self._observe = (
-            Batched(lambda y, theta: _vector(observe(y, theta), theta), (0, 0))
-            if callable(observe)
-            else None
-        )
+            initial = partial(_constant, start)
+        self._functions = (rhs, initial, observe if callable(observe) else None)
+        self._take_theta(None)
         self._index = (
             None if observe is None or callable(observe) else count(observe, "observe", -(2**31))
         )
@@ -94,6 +91,25 @@ class ODE(Simulator):
             count(max_steps, "max_steps"),
             adjoint,
         )
+
+    def bound_to(self, inputs: Sequence[str], theta: Sequence[str]) -> Simulator:
+        bound = copy.copy(self)
+        bound._take_theta(theta)
+        return self if bound._calls == self._calls else bound
+
+    def _take_theta(self, names: Sequence[str] | None) -> None:
+        """Make each of the user's functions one of a batch of θ with these names."""
+        rhs, initial, observe = self._functions
+        self._calls = (
+            taking_theta(rhs, 2, names),
+            taking_theta(initial, 0, names),
+            observe and taking_theta(observe, 1, names),
+        )
+        rhs, initial, observe = self._calls
+        self._rhs = Batched(partial(_vector, rhs), (None, 0, 0))
+        self._rhs_at_each_time = Batched(partial(_vector, rhs), (0, 0, 0))
+        self._initial = Batched(partial(_vector, initial), (0,))
+        self._observe = observe and Batched(partial(_vector, observe), (0, 0))
 
     def prepare(self, x: Tensor, theta: Tensor) -> None:
         used = {self._time_column, self._component_column}
@@ -128,7 +144,7 @@ class ODE(Simulator):
     def _derivative(self, t: Tensor, states: Tensor, theta: Tensor) -> Tensor:
         """For states (B, s), at one time or at one for each."""
         if t.ndim:
-            derivative = Batched(self._rhs.function, (0, 0, 0))(t, states, theta)
+            derivative = self._rhs_at_each_time(t, states, theta)
         else:
             derivative = self._rhs(t, states, theta)
         if derivative.shape != states.shape:
@@ -156,8 +172,13 @@ class ODE(Simulator):
         return torch.full((len(x),), self._index or 0, device=x.device)
 
 
-def _vector(value: ArrayLike, theta: Tensor) -> Tensor:
-    """A number, tensor or list of them as a vector."""
+def _constant(start: np.ndarray, theta: Tensor) -> Tensor:
+    return as_tensor(start, theta.device)
+
+
+def _vector(function: Callable[..., ArrayLike], *arguments: Tensor) -> Tensor:
+    """What `function` returns, a number, tensor or list of them, as a vector."""
+    value, theta = function(*arguments), arguments[-1]
     if isinstance(value, list | tuple):
         return torch.stack([as_tensor(entry, theta.device).reshape(()) for entry in value])
     value = value if isinstance(value, Tensor) else as_tensor(value, theta.device)

@@ -1,6 +1,7 @@
 """Ways to state θ, and to hand it to a simulator."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy import stats
@@ -55,3 +56,92 @@ def test_designs_follow_priors_and_hold_numbers_fixed():
     indices = ct.sobol(lambda x, theta: theta.sum()[None], normals)
     assert (indices.total_lower <= [0.2, 0, 0.8]).all() and indices.total["c"] == 0
     assert indices.total.tolist() == pytest.approx([0.2, 0, 0.8], abs=0.02)
+
+
+def by_name(x, k, a):
+    return a * torch.exp(-k * x[:, 0])
+
+
+class Module(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.layer = torch.nn.Linear(1, 1, bias=False)
+        torch.nn.init.constant_(self.layer.weight, -1.0)
+
+    def forward(self, x, a, k):
+        return a * torch.exp(k * self.layer(x)[:, 0])
+
+
+MODULE = Module()
+SIMULATORS = {
+    "names": by_name,
+    "keywords": lambda x, *, k, a, unused=0: by_name(x, k, a),
+    "defaults": lambda x, k=1.0, a=1.0: by_name(x, k, a),
+    "all keywords": lambda x, **theta: by_name(x, **theta),
+    "vector with an option": lambda x, theta, k=0: decay(x, theta),
+    "black box": ct.BlackBox(lambda x, k, a: a * np.exp(-k * x[:, 0])),
+    "ode": ct.ODE(lambda t, y, *, k: -k * y, lambda a, k: a, rtol=1e-10, atol=1e-12),
+    "float32 module": MODULE,
+    "float32 closure": lambda x, theta: MODULE(x, theta[0], theta[1]),
+    "float32 ode": ct.ODE(
+        lambda t, y, theta: theta[1] * MODULE.layer(y), lambda theta: theta[0], rtol=1e-10
+    ),
+}
+
+
+@pytest.mark.parametrize("simulator", SIMULATORS.values(), ids=SIMULATORS)
+def test_every_way_to_take_theta_gives_one_model(simulator):
+    values = {"a": [4.0, 5.5], "k": [1.0, 2.0]}
+    found, expected = (model(f).log_likelihood(values).detach() for f in (simulator, decay))
+    np.testing.assert_allclose(found, expected, rtol=1e-6)
+    runs = ct.run_design(simulator, pd.DataFrame(values), [1.0])
+    np.testing.assert_allclose(runs[:, 0], [4 / np.e, 5.5 / np.e**2], rtol=1e-6)
+    assert MODULE.layer.weight.dtype == torch.float32
+
+
+def test_a_float32_module_keeps_its_batches_and_gradients():
+    calibration = model(Module())
+    assert calibration.density.smooth and calibration.density.cost.operations < 1e5
+    assert ct.optimize(calibration).values == pytest.approx(ct.optimize(model()).values, rel=1e-5)
+
+
+def test_a_vector_prior_goes_by_its_name_and_a_loaded_result_by_the_saved_ones(tmp_path):
+    def simulator(x, c, scale):
+        return scale * decay(x, c)
+
+    prior = torch.distributions.LogNormal(torch.zeros(2), 2.0)
+    estimate = ct.optimize(model(simulator, {"scale": 2.0, "c": prior}))
+    expected = ct.optimize(model())
+    assert 2 * estimate.values["c_1"] == pytest.approx(expected.values["a"], rel=1e-4)
+    loaded = ct.load(estimate.save(tmp_path / "e.nc"), simulator)
+    np.testing.assert_allclose(
+        loaded.predict(X).reality.mean, expected.predict(X).reality.mean, 1e-4
+    )
+
+
+@pytest.mark.parametrize(
+    ("simulator", "message"),
+    [
+        (lambda x, a, rate: a * x[:, 0], r"asks for rate, and θ has \['a', 'k'\]"),
+        (lambda x, theta: theta["a"] * x[:, 0], "in the order given.*by name"),
+        (ct.BlackBox(lambda x, theta: theta["a"] * x[:, 0]), "in the order given"),
+        (lambda x, theta: torch.nn.LSTM(1, 1)(x)[0][:, 0], r"\.double\(\)"),
+    ],
+)
+def test_a_simulator_that_cannot_take_theta_gets_the_remedy(simulator, message):
+    with pytest.raises(ct.InputError, match=message):
+        model(simulator)
+
+
+@pytest.mark.parametrize(
+    "simulator",
+    [
+        lambda x, theta: float("nan") if theta[1] > 1.7 else decay(x, theta),
+        ct.BlackBox(lambda x, a, k: np.nan if k > 1.7 else a * np.exp(-k * x[:, 0])),
+    ],
+)
+def test_one_nan_rejects_that_theta(simulator):
+    with pytest.warns(ct.CalibrationWarning, match="not finite at"):
+        posterior = ct.sample(model(simulator, {"a": 5, "k": (0, 5)}), 400)
+    grid = np.linspace(0.5, 1.7, 4000)
+    assert_quantiles(posterior, "k", grid_quantiles(grid, log_posterior(5, grid)))
