@@ -59,7 +59,14 @@ def least_squares(model: Calibration, **options: Any) -> Estimate:
     sources = [copy.copy(source) for source in model.sources]
     for source in sources:
         source.bias = None
-    plain = Calibration(sources, model.theta, None, trend=model.trend, device=model.device)
+    plain = Calibration(
+        sources,
+        model.theta,
+        None,
+        constraint=model.constraint,
+        trend=model.trend,
+        device=model.device,
+    )
     return optimize(plain, "mle", **options)
 
 
@@ -100,9 +107,8 @@ def l2_calibration(
         noise_sd=source.y.std() or 1.0,
         parameters=source.parameters,
     )
-    estimate = least_squares(
-        Calibration(smooth, model.theta, None, device=model.device), seed=seed, progress=progress
-    )
+    plain = Calibration(smooth, model.theta, None, constraint=model.constraint, device=model.device)
+    estimate = least_squares(plain, seed=seed, progress=progress)
     return TwoStepFit(estimate, process, of_residuals=False)
 
 

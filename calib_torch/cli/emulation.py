@@ -13,7 +13,15 @@ from ..io.tables import find_columns, numeric_columns
 from ..report.emulator import design_page, emulator_verdict, screening_page
 from ..report.page import format_table
 from .folder import Folder, Outcome
-from .objects import as_list, emulator_code, make_prior, make_simulator, make_theta, saved_emulator
+from .objects import (
+    as_list,
+    emulator_code,
+    make_constraint,
+    make_prior,
+    make_simulator,
+    make_theta,
+    saved_emulator,
+)
 from .points import Points, prediction_points
 from .schema import Config
 from .study import Reader, load_study
@@ -31,7 +39,9 @@ def design(config: Config, folder: Folder) -> Outcome:
             "design.x_ranges must give each input's range, as in {t:[0,5]}, under names that θ "
             "does not have."
         )
-    table = ct.latin_hypercube(x_ranges | theta, config.design.size, config.seed)
+    table = ct.latin_hypercube(
+        x_ranges | theta, config.design.size, config.seed, make_constraint(problem)
+    )
     text = f"design.csv holds a maximin Latin hypercube of {len(table)} runs."
     if problem.simulator is None and problem.program is None:
         folder.table("design.csv", table)
@@ -74,6 +84,8 @@ def screen(config: Config, folder: Folder) -> Outcome:
         "seed": config.seed,
         "progress": config.progress,
     }
+    if config.problem.constraint is not None:
+        raise InputError("Sobol indices need independent inputs. Set problem.constraint to null.")
     if config.result is None and config.emulator.data is None:
         simulator, grid = _simulator_and_grid(config)
         table = ct.sobol(simulator, make_theta(config.problem), x=grid, **common)
@@ -102,7 +114,9 @@ def emulate_source(
         )
     (source,), theta = sources, make_theta(config.problem)
     ranges = {name: theta[name] for name in source.parameters or theta}
-    table = ct.latin_hypercube(ranges, config.emulator.runs or 0, config.seed)
+    table = ct.latin_hypercube(
+        ranges, config.emulator.runs or 0, config.seed, make_constraint(config.problem)
+    )
     grid = _grid(sources, points)
     emulator = _fit(config, table, _run(config, folder, source.simulator, table, grid))
     emulator.save(folder.claim("emulator.nc"), overwrite=True)

@@ -26,6 +26,7 @@ __all__ = [
     "code_or_word",
     "emulator_code",
     "find_code",
+    "make_constraint",
     "make_prior",
     "make_process",
     "make_simulator",
@@ -148,6 +149,10 @@ def make_theta(problem: Problem) -> dict[str, Any]:
         str(name): _distribution(prior, f"problem.theta.{name}")
         for name, prior in problem.theta.items()
     }
+
+
+def make_constraint(problem: Problem) -> Any:
+    return problem.constraint and find_code(problem.constraint, "problem.constraint")
 
 
 def make_part(reference: str, key: str, **arguments: Any) -> Any:

@@ -19,6 +19,7 @@ _KEYS = {
         "noise_correlation",
         "data_dir",
         "image_reader",
+        "constraint",
         "theta",
     ),
     "discrepancy": ("kernel", "constraint_points", "solver"),

@@ -26,6 +26,7 @@ class Problem:
     x: Any = None
     y: Any = None
     theta: Any = None
+    constraint: str | None = _added()
     simulator: str | None = None
     black_box: bool = False
     program: Any = None

@@ -246,7 +246,15 @@ class HamiltonianSampler(Sampler):
         start = math.sqrt(temperature) * random.normal(*z.shape)
         momentum = torch.addcmul(start, step / 2, slopes @ self._root)
         for remaining in reversed(range(self._leapfrogs)):
-            z = torch.addcmul(z, step, momentum @ self._root.T)
+            moved = torch.addcmul(z, step, momentum @ self._root.T)
+            if self.target.allowed is not None:
+                # Turning back at a constraint keeps the energy, the volume and the reversibility.
+                inside = self.target.allowed(moved)[:, None]
+                moved, momentum = (
+                    torch.where(inside, moved, z),
+                    torch.where(inside, momentum, -momentum),
+                )
+            z = moved
             momentum.addcmul_(step, force(z) @ self._root, value=1 if remaining else 0.5)
         return z, (momentum.square() - start.square()).sum(1) / 2
 

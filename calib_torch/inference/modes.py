@@ -17,7 +17,15 @@ from ..randomness import Random
 from .mixture import Mixture
 from .target import Target
 
-__all__ = ["Mode", "choose_starts", "find_modes", "laplace_mixture", "maximise", "polish"]
+__all__ = [
+    "Mode",
+    "choose_starts",
+    "find_modes",
+    "inside_near",
+    "laplace_mixture",
+    "maximise",
+    "polish",
+]
 
 _MOST_ITERATIONS = 500
 _SCREENED = 96
@@ -113,14 +121,18 @@ def maximise(
 
 
 def polish(target: Target, state: Tensor) -> Tensor:
-    """Improve `state` without gradients, for a density whose differences may be rough."""
+    """Improve `state` without gradients, for a density that is rough or cut off by a constraint."""
     best, start = state, to_numpy(target.position(state))
+    inner = inside_near(target, target.position(state), 0.3)[0]
 
-    def objective(z: np.ndarray) -> float:
+    def objective(point: np.ndarray) -> float:
         nonlocal best
-        found = target(as_tensor(z, state.device)[None])[0]
+        z = as_tensor(point, state.device)
+        # A simplex collapses against a wall, so beyond it the density is that at the wall.
+        kept = _last_allowed(target, inner, z)
+        found = target(kept[None])[0]
         best = found if found[0] > best[0] else best
-        return min(-float(found[0]), 1e300)
+        return min(float((z - kept).square().sum() - found[0]), 1e300)
 
     simplex = start + 0.02 * np.eye(len(start) + 1, len(start), -1)
     options = {
@@ -132,6 +144,28 @@ def polish(target: Target, state: Tensor) -> Tensor:
     }
     minimize(objective, start, method="Nelder-Mead", options=options)
     return best
+
+
+def inside_near(target: Target, z: Tensor, distance: float) -> tuple[Tensor, bool]:
+    """A point well inside the constraint and within `distance` of z, and whether an edge is too."""
+    if target.allowed is None:
+        return z, False
+    around = z + distance * torch.cat([identity(len(z), z), -identity(len(z), z)])
+    allowed = target.allowed(around)
+    inner = torch.cat([around[allowed], z[None]]).mean(0)
+    return (inner if target.allowed(inner[None]) else z), not allowed.all()
+
+
+def _last_allowed(target: Target, inner: Tensor, z: Tensor) -> Tensor:
+    """z if it is allowed, and else where the way to it from `inner` leaves the constraint."""
+    if target.allowed is None or target.allowed(z[None]):
+        return z
+    shares = torch.linspace(0, 1, 129, dtype=z.dtype, device=z.device)[:, None]
+    for _ in range(4):
+        points = torch.lerp(inner, z, shares)
+        first = max(1, int(target.allowed(points).int().argmin()))
+        inner, z = points[first - 1], points[first]
+    return inner
 
 
 def find_modes(

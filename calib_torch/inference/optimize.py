@@ -12,7 +12,7 @@ from ..results.fits import Estimate
 from ..results.record import ModelRecord
 from .effort import effort_for
 from .findings import about_rejections
-from .modes import choose_starts, find_modes, maximise, polish
+from .modes import choose_starts, find_modes, inside_near, maximise, polish
 from .setup import density_of, named_values, open_target
 
 __all__ = ["optimize"]
@@ -99,6 +99,11 @@ def optimize(
                 f"The estimate of {name} is at a bound of ({low:g}, {high:g}). Widen the range, "
                 "unless it is physical."
             )
+    if inside_near(target, target.position(best), 1e-3)[1]:
+        notes.append(
+            "The estimate is on the edge of the constraint, where the optimiser is less precise. "
+            "The data prefer a θ that it forbids."
+        )
     info = {
         "method": method,
         "seed": int(seed),

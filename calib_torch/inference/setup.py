@@ -59,6 +59,7 @@ def open_target(
             gradient_batch=min(effort.batch, cost.covariance_batch),
             bar=stack.enter_context(progress_bar("calib_torch", progress, unit="evaluations")),
             journal=journal,
+            allowed=density.allowed if density.constrained else None,
         )
 
 

@@ -20,6 +20,7 @@ class Target:
 
     `function` gives the log density (B,), numbers to carry along with each point (B, s), and
     whether the simulator ran (B,). A *state* is the row [log density, z, those numbers].
+    Under a constraint, `allowed` tells cheaply which points lie inside it.
 
     A run is a function of its seed and of these results, so the `journal` of results is its whole
     checkpoint: a resumed run repeats the same steps and looks the results up.
@@ -34,7 +35,9 @@ class Target:
         gradient_batch: int,
         bar: tqdm | None = None,
         journal: Journal | None = None,
+        allowed: Callable[[Tensor], Tensor] | None = None,
     ) -> None:
+        self.allowed = allowed
         self._function, self._limits, self._extras = function, limits, extras
         self._batch, self._gradient_batch = batch, gradient_batch
         self._bar, self._journal = bar, journal
@@ -71,6 +74,12 @@ class Target:
 
     def nowhere_finite(self) -> InputError:
         """The error for a search that found no point of positive density."""
+        if not any(self.rejections.values()):
+            return InputError(
+                f"The data have no probability at any of {self.total} values of θ from the prior. "
+                "Check the constraint, and that the simulator's outputs suit the noise: "
+                "log-normal noise and counts need them to be positive."
+            )
         if self.rejections["simulator"] >= self.rejections["factorisation"]:
             return InputError(
                 "The simulator is nowhere finite: it gave NaN or infinity at "

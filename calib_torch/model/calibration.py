@@ -9,9 +9,9 @@ from torch import Tensor
 
 from ..arrays import ArrayLike, Device, as_array, as_tensor, resolve_device
 from ..errors import InputError, check_choice
+from ..priors.constraint import Condition
 from ..priors.space import Values, labels_of
 from ..priors.theta import Theta, theta_parameters
-from ..randomness import Random
 from .checks import check_data, check_simulator
 from .density import Density
 from .discrepancy import GaSP, SGaSP, check_process
@@ -32,6 +32,8 @@ class Calibration:
         theta: For each name, a (low, high) range on which it is uniform, a torch, Pyro or
             SciPy distribution, or a number that holds it fixed. Simulators get them in this order.
         discrepancy: An `SGaSP`, a `GaSP` or None. Several sources share it.
+        constraint: A function from one θ, as a dict, to whether it is allowed. Elsewhere the prior
+            is zero, and no simulator is run.
         trend: A trend that all sources share, given as for a `Source`.
         tolerance: Inputs of different sources that differ by no more than this, in the units of
             x, are one point of the shared discrepancy. By default 1e-4 of each input's span.
@@ -47,6 +49,7 @@ class Calibration:
         theta: Theta,
         discrepancy: GaSP | None = _DEFAULT_DISCREPANCY,
         *,
+        constraint: Condition | None = None,
         trend: Trend = None,
         tolerance: ArrayLike | None = None,
         device: Device = "cpu",
@@ -57,13 +60,13 @@ class Calibration:
         parameters = theta_parameters(theta)
         self.theta, self.device = dict(theta), resolve_device(device)
         self.discrepancy = check_process(discrepancy, "discrepancy")
-        self.trend, self.tolerance = check_trend(trend), tolerance
+        self.constraint, self.trend, self.tolerance = constraint, check_trend(trend), tolerance
         likelihood = Likelihood(
             self.sources, parameters, discrepancy, trend, tolerance, self.device
         )
         check_data(likelihood)
-        self.density = density = Density(likelihood)
-        probes = density.values(Random(0, self.device).normal(8, density.dimension) / 2)
+        self.density = density = Density(likelihood, constraint)
+        probes = density.values(density.probes(8))
         for variable in likelihood.variables:
             check_simulator(variable, probes)
 
@@ -84,6 +87,7 @@ class Calibration:
             self.sources,
             self.theta,
             self.discrepancy,
+            constraint=self.constraint,
             trend=self.trend,
             tolerance=self.tolerance,
             device=device,

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import NamedTuple
@@ -12,13 +13,15 @@ from torch.distributions import Distribution
 
 from ..arrays import CHUNK, to_numpy
 from ..errors import InputError
+from ..priors.constraint import Condition, Constraint
 from ..priors.distributions import on_device, support_bounds
-from ..priors.space import Parameter, ParameterSpace, Values
+from ..priors.space import Parameter, ParameterSpace, Values, labels_of
 from ..randomness import Random
 from ..simulators.base import with_numeric_gradient
 from .checks import check_not_exact
 from .description import describe
-from .likelihood import Likelihood
+from .likelihood import Likelihood, take
+from .process import stack
 from .variable import Variable
 
 __all__ = ["Cost", "Density", "Evaluation"]
@@ -27,6 +30,8 @@ __all__ = ["Cost", "Density", "Evaluation"]
 _MOST_OUTPUTS = 16 * CHUNK
 # An optimiser stops short of a singularity, so an optimum counts as an exact fit from this share.
 _EXACT_AT_AN_OPTIMUM = 1e-7
+# A constraint must hold at a few of the first number of prior draws. The second knows it again.
+_CONSTRAINT_TRIES, _PRIOR_POINTS = 8192, 256
 
 
 class Evaluation(NamedTuple):
@@ -58,7 +63,10 @@ class Density:
         likelihood: What a result keeps to predict from.
     """
 
-    def __init__(self, likelihood: Likelihood) -> None:
+    def __init__(self, likelihood: Likelihood, condition: Condition | None = None) -> None:
+        self._constraint, self.constrained = None, condition is not None
+        if condition is not None:
+            self._constraint = Constraint(condition, likelihood.theta_names)
         self.likelihood, self.device, self._theta = likelihood, likelihood.device, likelihood.theta
         self._space = ParameterSpace(self._theta + likelihood.parameters, self.device)
         self.dimension, self.limits = self._space.dimension, self._space.limits
@@ -87,11 +95,46 @@ class Density:
 
     @property
     def smooth(self) -> bool:
-        """Whether gradients come from autograd alone, and never from differences."""
-        return all(variable.simulator.differentiable for variable in self.likelihood.variables)
+        """Whether gradients come from autograd alone, and no constraint cuts the density off."""
+        simulators = (variable.simulator for variable in self.likelihood.variables)
+        return not self.constrained and all(s.differentiable for s in simulators)
 
     def __call__(self, z: Tensor, objective: str = "posterior") -> Evaluation:
-        """The log of the "posterior" density of z (B, d), or the objective "map" or "mle"."""
+        """The log of the "posterior" density of z (B, d), or the objective "map" or "mle".
+
+        Where the constraint fails it is −inf, and no simulator is run.
+        """
+        if not self.constrained or (allowed := self.allowed(z)).all():
+            return self._evaluate(z, objective)
+        # Adding 0·z keeps the result in the graph even if no point is allowed.
+        result = Evaluation(
+            0 * z[:, 0] - math.inf,
+            z.new_zeros(len(z), self.statistics_size),
+            torch.ones_like(allowed),
+        )
+        if allowed.any():
+            for whole, part in zip(result, self._evaluate(z[allowed], objective), strict=True):
+                whole[allowed] = part
+        return result
+
+    def probes(self, size: int) -> Tensor:
+        """The same few points z near the middle of the prior, at which to check the model."""
+        random = Random(0, self.device)
+        z = random.normal(size, self.dimension) / 2
+        if self._constraint is None:
+            return z
+        z = torch.cat([z, random.normal(_CONSTRAINT_TRIES, self.dimension)])
+        z = z[self.allowed(z)]
+        if len(z) < size:
+            raise self._constraint.never_met(_CONSTRAINT_TRIES)
+        return z[:size]
+
+    def allowed(self, z: Tensor) -> Tensor:
+        """Which points (B,) meet the constraint, if the model is `constrained`."""
+        assert self._constraint is not None
+        return self._constraint(self._theta_matrix(self._space(z.detach())[0]))
+
+    def _evaluate(self, z: Tensor, objective: str) -> Evaluation:
         likelihood = self.likelihood
         natural = [parameter.name for parameter in self._theta] if objective == "map" else []
         values, prior = self._space(z, natural)
@@ -118,6 +161,19 @@ class Density:
 
     def sample_prior(self, random: Random, size: int) -> Values:
         """Draws of θ, and of those other parameters whose prior can be sampled."""
+        values = self._sample_unconstrained(random, size)
+        if self._constraint is None:
+            return values
+        if not values or not set(labels_of(self._theta)) <= set(values):
+            return {}
+        kept = take(values, slice(0))
+        while len(next(iter(kept.values()))) < size:
+            values = take(values, self._constraint(self._theta_matrix(values)))
+            kept = {name: torch.cat([kept[name], values[name]])[:size] for name in kept}
+            values = self._sample_unconstrained(random, size)
+        return kept
+
+    def _sample_unconstrained(self, random: Random, size: int) -> Values:
         values = self._space(random.normal(size, self.dimension))[0]
         values = {p.name: values[p.name] for p in self._theta if p.setting is None}
         parameters = self._theta + self.likelihood.parameters
@@ -157,8 +213,10 @@ class Density:
         density at a few points. It is rounded, as its last digits differ between machines.
         """
         description, arrays = describe(self.likelihood)
-        z = Random(0, self.device).normal(4, self.dimension) / 2
-        densities = [f"{value:.5e}" for value in to_numpy(self(z).log_density)]
+        densities = [f"{value:.5e}" for value in to_numpy(self(self.probes(4)).log_density)]
+        if self.constrained:
+            z = Random(0, self.device).normal(_PRIOR_POINTS, self.dimension)
+            densities.append(str(self.allowed(z).tolist()))
         parts = {
             "data": b"".join(a.tobytes() for group in arrays.values() for a in group.values()),
             "settings": json.dumps(
@@ -167,6 +225,9 @@ class Density:
             "model code or values": " ".join(densities).encode(),
         }
         return {name: hashlib.sha256(part).hexdigest()[:16] for name, part in parts.items()}
+
+    def _theta_matrix(self, values: Values) -> Tensor:
+        return stack(self.likelihood.with_fixed(values), self.likelihood.theta_names)
 
     def _blocks(self, sets: Sequence[Sequence[Parameter]]) -> list[list[int]]:
         return [columns for columns in map(self._columns, sets) if columns]
@@ -179,6 +240,13 @@ class Density:
         if variable.simulator.differentiable or not z.requires_grad:
             return variable.simulate(values)
         used = [p for p in self._theta if set(p.labels) & set(variable.theta_names)]
-        return with_numeric_gradient(
-            lambda at: variable.simulate(self.values(at)), z, self._columns(used)
-        )
+
+        def simulate(at: Tensor) -> Tensor:
+            """A step of a difference may cross the constraint."""
+            if not self.constrained or (allowed := self.allowed(at)).all():
+                return variable.simulate(self.values(at))
+            outputs = at.new_full((len(at), len(variable.data.x)), math.nan)
+            outputs[allowed] = variable.simulate(self.values(at[allowed]))
+            return outputs
+
+        return with_numeric_gradient(simulate, z, self._columns(used))

@@ -108,13 +108,19 @@ class Likelihood:
         columns = outputs.split([len(submodel.mean) for submodel in self.submodels], 1)
         return zip(self.submodels, columns, strict=True)
 
+    def with_fixed(self, values: Values) -> Values:
+        """`values` with the parameters that are held fixed."""
+        like = next(iter(values.values()))
+        parameters = (p for p in self.theta + self.parameters if p.name not in values)
+        return values | {
+            p.name: torch.full_like(like, p.setting)
+            for p in parameters
+            if isinstance(p.setting, float)
+        }
+
     def derive(self, values: Values) -> Values:
         """`values` with the fixed parameters and all that follows from the others."""
-        like = next(iter(values.values()))
-        fixed = {
-            p.name: p.setting for p in self.theta + self.parameters if isinstance(p.setting, float)
-        }
-        values = {name: torch.full_like(like, value) for name, value in fixed.items()} | values
+        values = self.with_fixed(values)
         for part in self.parts:
             part.derive(values)
         return values

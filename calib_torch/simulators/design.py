@@ -1,6 +1,7 @@
 """Space-filling designs, and running a simulator on one."""
 
 import hashlib
+import math
 from collections.abc import Iterator
 from contextlib import ExitStack
 
@@ -14,6 +15,7 @@ from ..errors import InputError, warn
 from ..io.atomic import PathLike
 from ..io.journal import Journal
 from ..limits import require_memory
+from ..priors.constraint import Condition, Constraint
 from ..priors.theta import Theta, at_levels, theta_parameters
 from ..progress import progress_bar
 from .base import Simulator, SimulatorLike, as_output
@@ -23,20 +25,39 @@ from .function import LOOP_OPERATIONS, as_simulator
 __all__ = ["latin_hypercube", "run_design"]
 
 _SWAPS_PER_RUN, _MOST_SWAPS = 20, 5000
+# A design under a constraint gives up once it has so many rows for each that it keeps.
+_MOST_REJECTED = 30
 
 
-def latin_hypercube(ranges: Theta, size: int, seed: int = 0) -> pd.DataFrame:
+def latin_hypercube(
+    ranges: Theta, size: int, seed: int = 0, constraint: Condition | None = None
+) -> pd.DataFrame:
     """A maximin Latin hypercube: `size` rows, with a column for each entry of `ranges`.
 
     An entry is a (low, high) pair, a prior or a fixed number, as in a calibration's θ. Each column
     has one value in each of `size` equally likely intervals. Values are then swapped within columns
     to push the closest rows apart, by the criterion of Morris and Mitchell (1995).
+
+    With a `constraint`, the rows are those of a larger design that meet it.
     """
     parameters = theta_parameters(ranges, "ranges")
     varies = [parameter.varies for parameter in parameters]
-    levels = np.zeros((count(size, "size", 2), len(parameters)))
-    levels[:, varies] = _maximin(len(levels), sum(varies), seed)
-    return pd.DataFrame(at_levels(parameters, levels), columns=list(ranges))
+    size = count(size, "size", 2)
+
+    def design(rows: int) -> np.ndarray:
+        levels = np.zeros((rows, len(parameters)))
+        levels[:, varies] = _maximin(rows, sum(varies), seed)
+        return at_levels(parameters, levels)
+
+    kept, rows = design(size), size
+    if constraint is not None:
+        allowed = Constraint(constraint, list(ranges))
+        while len(kept := kept[to_numpy(allowed(as_tensor(kept, "cpu")))]) < size:
+            if rows > _MOST_REJECTED * size:
+                raise allowed.never_met(rows)
+            rows = math.ceil(1.05 * rows * size / max(len(kept), size / 4))
+            kept = design(rows)
+    return pd.DataFrame(kept[:size], columns=list(ranges))
 
 
 def _maximin(size: int, inputs: int, seed: int) -> np.ndarray:

@@ -16,6 +16,12 @@ def decay(x, theta):
 def numpy_decay(x, theta):
     return 5 * np.exp(-theta[0] * x[:, 0])
 
+def named(x, rate, height):
+    return height * torch.exp(-rate * x[:, 0])
+
+def slow_decay(theta):
+    return theta["rate"] < theta["height"] / 2
+
 def column(x, theta):
     return 5 * torch.exp(-theta[0] * x)
 

@@ -15,7 +15,7 @@ import yaml
 from scipy import stats
 
 import calib_torch as ct
-from tests.cases import POSTERIORS, assert_quantiles, bayarri, slow, table
+from tests.cases import POSTERIORS, assert_quantiles, bayarri, grid_quantiles, slow, table
 from tests.cli.helpers import OWN, SMALL, start, wait_until
 
 OUTPUTS = {
@@ -415,3 +415,14 @@ def test_priors_by_name(command, text, prior):
     command(f"{OWN} {line} output=out")
     expected = ct.optimize(bayarri(None, prior), "map").values
     assert ct.load("out/estimate.nc").values == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize("more", ["", "emulator.runs=15"])
+def test_names_a_fixed_value_and_a_constraint(command, more):
+    command(
+        f"{OWN} 'problem.theta={{height:5,rate:[0.5,8]}}' problem.simulator=model.py:named "
+        f"problem.constraint=model.py:slow_decay discrepancy=none {SMALL} {more} output=out"
+    )
+    grid = np.linspace(0.5, 2.5, 3000)
+    density = bayarri(None).log_likelihood({"rate": grid}).numpy()
+    assert_quantiles(ct.load("out/posterior.nc"), "rate", grid_quantiles(grid, density))

@@ -145,3 +145,62 @@ def test_one_nan_rejects_that_theta(simulator):
         posterior = ct.sample(model(simulator, {"a": 5, "k": (0, 5)}), 400)
     grid = np.linspace(0.5, 1.7, 4000)
     assert_quantiles(posterior, "k", grid_quantiles(grid, log_posterior(5, grid)))
+
+
+def steep(theta):
+    return theta["a"] < 2.8 * theta["k"]
+
+
+def only_where_steep(x, a, k):
+    assert a < 2.8 * k
+    return a * np.exp(-k * x[:, 0])
+
+
+@pytest.mark.parametrize(
+    ("simulator", "constraint", "method"),
+    [
+        (decay, steep, "auto"),
+        (decay, steep, "hmc"),
+        (ct.BlackBox(only_where_steep), lambda theta: 0 < theta["a"] < 2.8 * theta["k"], "auto"),
+    ],
+)
+def test_a_constraint_against_quadrature(simulator, constraint, method):
+    posterior = ct.sample(model(simulator, constraint=constraint), 400, method=method)
+    mass = np.exp(log_posterior(A, K)) * steep({"a": A, "k": K})
+    assert_quantiles(posterior, "k", grid_quantiles(K[0], np.log(mass.sum(0) + 1e-300)))
+    assert steep(posterior.draws).all() and steep(posterior.prior_draws).all()
+    assert posterior.info["rejections"] == {"simulator": 0, "factorisation": 0}
+
+
+@pytest.mark.parametrize("simulator", [decay, ct.BlackBox(only_where_steep)])
+def test_an_optimum_on_a_constraint(simulator):
+    with pytest.warns(ct.CalibrationWarning, match="edge of the constraint"):
+        estimate = ct.optimize(model(simulator, constraint=steep), starts=2)
+    k = np.linspace(1, 3, 20001)
+    assert steep(estimate.values)
+    assert estimate.values["k"] == pytest.approx(k[log_posterior(2.8 * k, k).argmax()], abs=2e-3)
+
+
+def test_a_design_meets_a_constraint_and_a_checkpoint_knows_it(tmp_path):
+    design = ct.latin_hypercube(RANGES, 30, constraint=steep)
+    assert len(design) == 30 and steep(design).all()
+    ct.sample(model(constraint=steep), 100, checkpoint=tmp_path / "c")
+    other = model(constraint=lambda theta: theta["a"] < 2.7 * theta["k"])
+    with pytest.raises(ct.InputError, match="other model code"):
+        ct.sample(other, 100, checkpoint=tmp_path / "c")
+
+
+@pytest.mark.parametrize(
+    ("constraint", "message"),
+    [
+        (lambda theta: theta["a"] > 20, "almost none"),
+        (lambda theta: theta["b"] > 0, r"KeyError.*keys \['a', 'k'\]"),
+        (lambda theta: theta["a"] - theta["k"], "True or False"),
+        ("a < k", "must be a function"),
+    ],
+)
+def test_a_bad_constraint(constraint, message):
+    with pytest.raises(ct.InputError, match=message):
+        model(constraint=constraint)
+    with pytest.raises(ct.InputError, match=message):
+        ct.latin_hypercube(RANGES, 5, constraint=constraint)
