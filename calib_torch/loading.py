@@ -8,6 +8,7 @@ from .errors import InputError
 from .io.atomic import PathLike
 from .io.netcdf import Archive
 from .kernels.adapter import Kernel
+from .model.code import Code
 from .model.trend import Trend
 from .results.fits import Estimate, Posterior, restore_fit
 from .simulators.base import SimulatorLike
@@ -28,13 +29,13 @@ def load(
     """Open a saved posterior, estimate or emulator. Loading runs no code from the file.
 
     Draws and summaries need nothing more. To predict, pass the code that the model used: its
-    `simulator`, and its `trend` function or GPyTorch `kernel` if it had one. With several sources,
-    each may be a dict by source name, in which "shared" names the discrepancy and shared trend.
+    `simulator`, and its `trend` function or GPyTorch `kernel` if it had one. Each may be a dict
+    by the names of sources or variables, in which "shared" names the discrepancy and shared trend.
     Code that gives other values than the original did is refused. A `solver` of your own is used
     if you pass it again, and else an exact one is chosen.
     """
     archive = Archive.read(path)
-    code = {"simulator": simulator, "trend": trend, "kernel": kernel, "solver": solver}
+    code = Code(simulator=simulator, trend=trend, kernel=kernel, solver=solver)
     try:
         if archive.kind == "emulator":
             return restore_emulator(archive, code, device)

@@ -3,8 +3,7 @@
 For the orthogonal GaSP, see `kernels.OrthogonalKernel`.
 """
 
-import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -56,9 +55,10 @@ def least_squares(model: Calibration, **options: Any) -> Estimate:
 
     Each source keeps its own noise variance. `options` go to `optimize`.
     """
-    sources = [copy.copy(source) for source in model.sources]
-    for source in sources:
-        source.bias = None
+    sources = [
+        source.with_measurements([replace(entry, bias=None) for entry in source.measurements])
+        for source in model.sources
+    ]
     plain = Calibration(
         sources,
         model.theta,
@@ -99,9 +99,10 @@ def l2_calibration(
             source.x.shape[1], seed=seed
         ).random(1024)
     points = as_inputs(points, "points", source.input_names)
+    reality = process.predict(points).mean
     smooth = Source(
         pd.DataFrame(points, columns=source.input_names),
-        process.predict(points).mean,
+        dict.fromkeys(source.variable_names, reality) or reality,
         source.simulator,
         trend=source.trend,
         noise_sd=source.y.std() or 1.0,
@@ -114,13 +115,11 @@ def l2_calibration(
 
 def _one_plain_source(model: Calibration) -> Source:
     source = model.sources[0]
-    unequal = any(
-        value is not None and np.ptp(value)
-        for value in (source.weights, source.noise_sd, source.noise_correlation)
+    if len(model.sources) == len(source.measurements) == 1:
+        columns = (source.weights, source.noise_sd, source.noise_correlation)
+        if not any(value is not None and np.ptp(value) for value in columns):
+            return source
+    raise InputError(
+        "The two-step methods take one variable of one source, with equal weights and independent "
+        "noise. Use ct.sample."
     )
-    if len(model.sources) > 1 or unequal:
-        raise InputError(
-            "The two-step methods take one source with equal weights and independent noise. Use "
-            "ct.sample."
-        )
-    return source

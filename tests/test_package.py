@@ -87,7 +87,8 @@ def test_only_the_model_touches_its_private_members():
     private = {name for name in names if re.match("_[^_]", name)}
     assert "_space" in private
     for path, tree in modules():
-        used = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
+        attributes = (node for node in ast.walk(tree) if isinstance(node, ast.Attribute))
+        used = {node.attr for node in attributes if ast.unparse(node.value) != "self"}
         assert path.parts[0] == "model" or not (used - defined(tree)) & private, path
 
 

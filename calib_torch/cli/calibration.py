@@ -15,17 +15,18 @@ from ..report.page import format_table
 from .emulation import emulate_source, predict_from_emulator
 from .folder import Folder, Outcome
 from .objects import (
+    by_variable,
     code_or_word,
     emulator_code,
     find_code,
+    make_bias,
     make_constraint,
-    make_process,
-    make_simulator,
+    make_discrepancy,
     make_theta,
 )
-from .points import Points, prediction_points
+from .points import Points, new_measurements, prediction_points
 from .schema import Config
-from .study import Reader, Study, load_study
+from .study import Reader, Study, load_study, make_simulators, settings_of
 
 __all__ = ["calibrate", "predict"]
 
@@ -35,7 +36,7 @@ Fit = ct.Posterior | ct.Estimate
 def calibrate(config: Config, folder: Folder) -> Outcome:
     problem, read = config.problem, Reader(config)
     study, theta = load_study(config, read), make_theta(problem)
-    discrepancy = make_process(config.discrepancy, config, "discrepancy")
+    discrepancy = make_discrepancy(config, [n for s in study.sources for n in s.variable_names])
     points = prediction_points(config, study.sources, read)
     model = ct.Calibration(
         study.sources
@@ -91,7 +92,7 @@ def predict(config: Config, folder: Folder) -> Outcome:
     if isinstance(saved, ct.Emulator):
         return predict_from_emulator(config, folder, saved)
     read = Reader(config, saved.info.get("time"))
-    code, images = _code_of(config, saved.source_names, read)
+    code, images = _code_of(config, saved, read)
     try:
         fit = ct.load(config.result, device=config.device, **code)
         assert not isinstance(fit, ct.Emulator)
@@ -108,34 +109,39 @@ def predict(config: Config, folder: Folder) -> Outcome:
 
 
 def _code_of(
-    config: Config, names: list[str], read: Reader
+    config: Config, saved: Fit, read: Reader
 ) -> tuple[dict[str, Any], dict[str, ct.insar.Image]]:
-    """What `ct.load` needs for the sources of these names, and their images."""
+    """What `ct.load` needs to predict from a saved result, and its sources' images."""
     problem, images = config.problem, {}
     if config.emulator.runs is not None:
         beside = Path(str(config.result)).parent
-        saved, grid = str(beside / "emulator.nc"), str(beside / "grid.csv")
-        problem = replace(problem, simulator=saved, program=None, grid=grid)
-    if problem.sources is not None or problem.images is not None:
-        study = load_study(config, read)
-        images, own = study.images, {s.name: (s.simulator, s.trend, s.bias) for s in study.sources}
-    else:
-        common = (
-            make_simulator(problem, config),
-            code_or_word(problem.trend, "problem.trend"),
-            make_process(problem.bias, config, "problem.bias"),
-        )
-        own = dict.fromkeys(names, common)
-    code: dict[str, dict[Any, Any]] = {
-        "simulator": {},
-        "trend": {"shared": code_or_word(problem.shared_trend, "problem.shared_trend")},
-        "kernel": {"shared": code_or_word(config.discrepancy.kernel, "discrepancy.kernel")},
-        "solver": {"shared": code_or_word(config.discrepancy.solver, "discrepancy.solver")},
+        emulator, grid = str(beside / "emulator.nc"), str(beside / "grid.csv")
+        problem = replace(problem, simulator=emulator, program=None, grid=grid)
+    code: dict[str, dict[str, Any]] = {
+        kind: {} for kind in ("simulator", "trend", "kernel", "solver")
     }
-    for name, (simulator, trend, bias) in own.items():
-        code["simulator"][name], code["trend"][name] = simulator, trend
-        code["kernel"][name] = bias and bias.kernel
-        code["solver"][name] = bias and bias.solver
+
+    def add(name: str, trend: Any, process: Any) -> None:
+        code["trend"][name] = trend
+        code["kernel"][name] = by_variable(lambda entry: entry and entry.kernel, process)
+        code["solver"][name] = by_variable(lambda entry: entry and entry.solver, process)
+
+    shared_trend = code_or_word(problem.shared_trend, "problem.shared_trend")
+    add("shared", shared_trend, make_discrepancy(config, saved.variable_names))
+    for name in saved.source_names:
+        own = settings_of(problem, name)
+        add(name, code_or_word(own.trend, "problem.trend"), make_bias(own, config))
+    if problem.images is None:
+        code["simulator"] = dict(
+            zip(
+                saved.source_names,
+                make_simulators(problem, saved.source_names, config),
+                strict=True,
+            )
+        )
+    else:
+        study = load_study(config, read)
+        code["simulator"], images = {str(s.name): s.simulator for s in study.sources}, study.images
     return code, images
 
 
@@ -146,18 +152,22 @@ def _write_predictions(
     draws, level = config.predict.draws, config.predict.level
     made, tables = {}, []
     held_out: dict[str, float] = {}
-    for name, (x, measured, noise) in zip(fit.source_names, points, strict=True):
-        if not len(x):
-            continue
-        made[name] = fit.predict(x, name, draws=draws, progress=config.progress, **noise)
-        tables.append(made[name].to_frame(level))
-        prefix = ""
-        if len(points) > 1:
-            tables[-1].insert(0, "source", name, allow_duplicates=True)
-            prefix = f"{name}."
-        if measured is not None and not np.isnan(measured).all():
-            found = made[name].score(measured, level)
-            held_out |= {f"{prefix}held_out_{key}": value for key, value in found.items()}
+    for name, source, (x, table) in zip(fit.source_names, study.sources, points, strict=True):
+        for index, data in enumerate(source.measurements if len(x) else []):
+            measured, noise = new_measurements(config, source, index, table)
+            made[name, data.variable] = prediction = fit.predict(
+                x, name, variable=data.variable, draws=draws, progress=config.progress, **noise
+            )
+            tables.append(prediction.to_frame(level))
+            prefix = data.prefix
+            if fit.variable_names:
+                tables[-1].insert(0, "variable", data.variable, allow_duplicates=True)
+            if len(points) > 1:
+                tables[-1].insert(0, "source", name, allow_duplicates=True)
+                prefix = f"{name}.{prefix}"
+            if measured is not None and not np.isnan(measured).all():
+                found = prediction.score(measured, level)
+                held_out |= {f"{prefix}held_out_{key}": value for key, value in found.items()}
     folder.table("predictions.csv", pd.concat(tables, ignore_index=True))
     scores = fit.scores(draws=draws) | held_out
     if config.problem.reality is not None and config.task != "predict":

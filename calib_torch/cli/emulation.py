@@ -87,6 +87,8 @@ def screen(config: Config, folder: Folder) -> Outcome:
     if config.problem.constraint is not None:
         raise InputError("Sobol indices need independent inputs. Set problem.constraint to null.")
     if config.result is None and config.emulator.data is None:
+        if isinstance(config.problem.y, dict):
+            raise InputError("task=screen takes one variable. Screen an emulator of its runs.")
         simulator, grid = _simulator_and_grid(config)
         table = ct.sobol(simulator, make_theta(config.problem), x=grid, **common)
     else:
@@ -107,10 +109,10 @@ def emulate_source(
     config: Config, folder: Folder, sources: list[ct.Source], points: list[Points]
 ) -> ct.Source:
     """The one source, with an emulator over its inputs and `points` in place of its simulator."""
-    if len(sources) > 1:
+    if len(sources) > 1 or len(sources[0].measurements) > 1:
         raise InputError(
-            "emulator.runs works for one source. For several, give each a saved emulator as its "
-            "simulator."
+            "emulator.runs works for one variable of one source. For several, make each a source "
+            "with a saved emulator as its simulator."
         )
     (source,), theta = sources, make_theta(config.problem)
     ranges = {name: theta[name] for name in source.parameters or theta}
@@ -126,7 +128,7 @@ def emulate_source(
 def _grid(sources: list[ct.Source], points: list[Points]) -> pd.DataFrame:
     """The distinct inputs of the data and of the predictions."""
     parts = [
-        np.unique(np.concatenate([source.x, entry.x]), axis=0)
+        np.unique(np.concatenate([source.inputs[source.measured], entry.x]), axis=0)
         for source, entry in zip(sources, points, strict=True)
     ]
     return pd.DataFrame(np.concatenate(parts), columns=sources[0].input_names).drop_duplicates()
@@ -153,10 +155,18 @@ def _run(
     x: pd.DataFrame | int | None,
 ) -> pd.DataFrame:
     folder.begin()
+    variables = list(map(str, config.problem.y)) if isinstance(config.problem.y, dict) else []
     values = ct.run_design(
-        simulator, table, x, checkpoint=folder.design_checkpoint, progress=config.progress
-    ).reshape(len(table), -1)
-    outputs = pd.DataFrame(values, columns=numbered("output", values.shape[1]))
+        simulator,
+        table,
+        x,
+        variables=variables,
+        checkpoint=folder.design_checkpoint,
+        progress=config.progress,
+    ).reshape(len(table), -1, max(1, len(variables)))
+    stems = [f"output_{name}" for name in variables] or ["output"]
+    names = [name for stem in stems for name in numbered(stem, values.shape[1])]
+    outputs = pd.DataFrame(values.transpose(0, 2, 1).reshape(len(table), -1), columns=names)
     folder.table("runs.csv", pd.concat([table, outputs], axis=1))
     if isinstance(x, pd.DataFrame):
         folder.table("grid.csv", x)

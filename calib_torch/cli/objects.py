@@ -3,6 +3,7 @@
 import importlib
 import importlib.util
 import sys
+from collections.abc import Callable
 from dataclasses import asdict
 from functools import cache
 from pathlib import Path
@@ -23,12 +24,14 @@ from .schema import Config, Discrepancy, Prior, Problem
 
 __all__ = [
     "as_list",
+    "by_variable",
     "code_or_word",
     "emulator_code",
     "find_code",
+    "make_bias",
     "make_constraint",
+    "make_discrepancy",
     "make_prior",
-    "make_process",
     "make_simulator",
     "make_theta",
     "saved_emulator",
@@ -43,7 +46,9 @@ _PRIORS: dict[str, Any] = {
 
 
 def as_list(value: Any) -> list[str]:
-    """One name, a list of them or None, as a list."""
+    """One name, a list of them or None, as a list. A dict gives all that its values do."""
+    if isinstance(value, dict):
+        return [name for entry in value.values() for name in as_list(entry)]
     return (
         []
         if value is None
@@ -93,8 +98,15 @@ def _run_file(path: Path, modified: int) -> ModuleType:
     return module
 
 
+def by_variable(make: Callable[[Any], Any], value: Any) -> Any:
+    """`make` of a value, or of each in a dict by variable."""
+    return {str(k): make(v) for k, v in value.items()} if isinstance(value, dict) else make(value)
+
+
 def code_or_word(value: Any, key: str) -> Any:
     """A word such as "linear" as it is, "none" as None, and a reference as its code."""
+    if isinstance(value, dict):
+        return by_variable(lambda entry: code_or_word(entry, key), value)
     if isinstance(value, str) and ":" in value:
         return find_code(value, key)
     return None if value in ("none", "None") else value
@@ -182,8 +194,28 @@ def make_prior(prior: Prior) -> Any:
     return _PRIORS[prior.kind](**given)
 
 
-def make_process(settings: Any, config: Config, key: str) -> ct.GaSP | None:
-    """A `Discrepancy`, or a bias: a kind, or a dict with some of the keys of a discrepancy."""
+def make_discrepancy(config: Config, variables: list[str]) -> Any:
+    """One for all `variables`, or a dict if some have their own."""
+    common, own = _process(config.discrepancy, config, "discrepancy"), config.discrepancy.variables
+    if own is None:
+        return common
+    if not isinstance(own, dict):
+        raise InputError("discrepancy.variables must map names to kinds, as in {prey:gasp}.")
+    own = by_variable(lambda entry: _process(entry, config, "discrepancy.variables"), own)
+    return dict.fromkeys(variables, common) | own
+
+
+def make_bias(problem: Problem, config: Config) -> Any:
+    def make(entry: Any) -> ct.GaSP | None:
+        return _process(entry, config, "problem.bias")
+
+    named = isinstance(problem.y, dict) and isinstance(problem.bias, dict)
+    is_by_variable = named and set(problem.bias) & set(problem.y)
+    return by_variable(make, problem.bias) if is_by_variable else make(problem.bias)
+
+
+def _process(settings: Any, config: Config, key: str) -> ct.GaSP | None:
+    """From a `Discrepancy`, a kind, or a dict with some of the keys of a discrepancy."""
     if not isinstance(settings, Discrepancy):
         given = settings if isinstance(settings, dict) else {"kind": settings or "none"}
         for name in given:

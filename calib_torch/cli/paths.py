@@ -18,18 +18,19 @@ _KEYS = {
         "reality",
         "noise_correlation",
         "data_dir",
+        "bias",
         "image_reader",
         "constraint",
         "theta",
     ),
-    "discrepancy": ("kernel", "constraint_points", "solver"),
+    "discrepancy": ("kernel", "constraint_points", "solver", "variables"),
     "prior": ("kind",),
     "sampler": ("method",),
     "predict": ("data",),
     "emulator": ("data", "kernel", "trend"),
 }
 # Keys whose plain values are words such as "linear", which a file of that name must not capture.
-_WORDS = ("trend", "shared_trend", "kernel", "kind", "method", "theta")
+_WORDS = ("trend", "shared_trend", "kernel", "kind", "method", "theta", "variables", "bias")
 
 
 def split_reference(text: str) -> tuple[str, str]:
@@ -46,12 +47,12 @@ def _visit(settings: dict[str, Any], change: Callable[[str], str]) -> None:
         for entry in (sources.values() if isinstance(sources, dict) else ())
     ]
 
-    owners = [section for section, _ in sections if isinstance(section, dict)]
-    sections += [(owner.get("bias"), _KEYS["discrepancy"]) for owner in owners]
-
     def changed(key: str, value: Any) -> Any:
         if isinstance(value, dict):
-            return {name: changed(key, entry) for name, entry in value.items()}
+            return {
+                name: changed(name if name in _KEYS["discrepancy"] else key, entry)
+                for name, entry in value.items()
+            }
         if isinstance(value, list):
             return [changed(key, entry) for entry in value]
         if not isinstance(value, str) or not value or (key in _WORDS and ":" not in value):

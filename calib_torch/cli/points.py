@@ -14,19 +14,18 @@ from .objects import as_list
 from .schema import Config
 from .study import Reader, settings_of, source_name
 
-__all__ = ["Points", "prediction_points"]
+__all__ = ["Points", "new_measurements", "prediction_points"]
 
 
 class Points(NamedTuple):
-    """Inputs, any measurements there, and the `weights` or `noise_sd` of new measurements."""
+    """A source's inputs, and the rows of a table that they come from, if they do."""
 
     x: pd.DataFrame
-    measured: np.ndarray | None
-    noise: dict[str, Any]
+    table: pd.DataFrame
 
 
 def prediction_points(config: Config, sources: list[ct.Source], read: Reader) -> list[Points]:
-    """For each source. New measurements have its median weight unless a table says."""
+    """For each source."""
     settings = config.predict
     if not 0 < number(settings.level, "predict.level") < 1:
         raise InputError(f"predict.level={settings.level} must lie between 0 and 1, such as 0.95.")
@@ -35,10 +34,7 @@ def prediction_points(config: Config, sources: list[ct.Source], read: Reader) ->
     if settings.data is None:
         size, span = count(settings.points, "predict.points"), config.problem.span
         span = None if span is None else as_range(span, "problem.span")
-        return [
-            Points(source.prediction_inputs(size, span), None, {"weights": source.median_weight})
-            for source in sources
-        ]
+        return [Points(source.prediction_inputs(size, span), pd.DataFrame()) for source in sources]
     table = read(settings.data, layout=False)
     points = [_from_table(config, source, table, settings.data) for source in sources]
     if not any(len(entry.x) for entry in points):
@@ -62,14 +58,25 @@ def _from_table(config: Config, source: ct.Source, table: pd.DataFrame, file: st
     inputs = numeric_columns(table, names, file)
     if not np.isfinite(inputs).all(axis=None):
         raise InputError(f"{file} has an infinite input. Correct or remove it.")
-    noise: dict[str, Any] = {"weights": source.median_weight}
+    return Points(inputs, table)
+
+
+def new_measurements(
+    config: Config, source: ct.Source, index: int, table: pd.DataFrame
+) -> tuple[np.ndarray | None, dict[str, Any]]:
+    """What a table has of a source's variable at this `index`: its values, and their noise.
+
+    That is the `weights` or `noise_sd` of `predict`, and by default the data's median weight.
+    """
+    data, file = source.measurements[index], config.predict.data
+    noise: dict[str, Any] = {"weights": data.median_weight}
     for key in ("weights", "noise_sd"):
-        name = getattr(problem, key)
+        name = getattr(settings_of(config.problem, source.name), key)
+        name = name.get(data.variable) if isinstance(name, dict) else name
         if isinstance(name, str) and (column := _optional_column(table, name)) is not None:
             noise = {key: as_array(column, f"Column {name!r} of {file}")}
-    y = _optional_column(table, source.output_name)
-    measured = None if y is None else as_array(y, f"Column {source.output_name!r} of {file}")
-    return Points(inputs, measured, noise)
+    y = _optional_column(table, data.output_name)
+    return None if y is None else as_array(y, f"Column {data.output_name!r} of {file}"), noise
 
 
 def _optional_column(table: pd.DataFrame, name: str | None) -> pd.Series | None:

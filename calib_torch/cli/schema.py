@@ -34,10 +34,10 @@ class Problem:
     timeout: float = 600.0
     on_failure: str = "raise"
     grid: str | None = None
-    trend: str | None = None
+    trend: Any = None
     weights: Any = None
     noise_sd: Any = None
-    noise_correlation: str | None = None
+    noise_correlation: Any = None
     noise_prior: Any = None
     span: Any = None
     reality: str | None = None
@@ -46,7 +46,7 @@ class Problem:
     sources: Any = None
     bias: Any = None
     parameters: Any = None
-    shared_trend: str | None = None
+    shared_trend: Any = None
     tolerance: Any = None
     stack: bool = False
     # Images.
@@ -82,6 +82,7 @@ class Discrepancy:
     variance: Any = None
     constraint_points: str | None = None
     solver: str | None = _added()
+    variables: Any = _added()
 
 
 @dataclass

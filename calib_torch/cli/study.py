@@ -1,5 +1,6 @@
 """From the settings of a problem to its sources."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,10 +11,10 @@ import calib_torch as ct
 
 from ..errors import InputError, check_choice, warn
 from ..io.tables import find_columns, numeric_columns
-from .objects import as_list, code_or_word, find_code, make_process, make_simulator
+from .objects import as_list, by_variable, code_or_word, find_code, make_bias, make_simulator
 from .schema import PER_SOURCE, SIMULATOR_KEYS, Config, Problem
 
-__all__ = ["Reader", "Study", "load_study", "settings_of", "source_name"]
+__all__ = ["Reader", "Study", "load_study", "make_simulators", "settings_of", "source_name"]
 
 _LAYOUT = ("delimiter", "header", "skip_rows", "sheet")
 
@@ -67,15 +68,25 @@ def load_study(config: Config, read: Reader) -> Study:
     problem = config.problem
     if problem.images is not None:
         return _from_images(config)
-    simulators: dict[str, Any] = {}
-    sources = []
-    for rows in _all_rows(problem, read):
-        settings = settings_of(problem, rows.name)
-        key = repr([getattr(settings, name) for name in SIMULATOR_KEYS])
-        if key not in simulators:
-            simulators[key] = make_simulator(settings, config)
-        sources.append(_source(rows, settings, simulators[key], config))
+    tables = _all_rows(problem, read)
+    simulators = make_simulators(problem, [rows.name for rows in tables], config)
+    sources = [
+        _source(rows, settings_of(problem, rows.name), simulator, config)
+        for rows, simulator in zip(tables, simulators, strict=True)
+    ]
     return Study([ct.stack_sources(sources, problem.tolerance)] if problem.stack else sources)
+
+
+def make_simulators(problem: Problem, names: Sequence[str | None], config: Config) -> list[Any]:
+    """Those of the sources of these names. Sources with the same settings share one."""
+    made: dict[str, Any] = {}
+    simulators = []
+    for settings in (settings_of(problem, name) for name in names):
+        key = repr([getattr(settings, name) for name in SIMULATOR_KEYS])
+        if key not in made:
+            made[key] = make_simulator(settings, config)
+        simulators.append(made[key])
+    return simulators
 
 
 def _own_settings(problem: Problem) -> dict[str, dict[str, Any]]:
@@ -130,7 +141,10 @@ def _split(read: Reader, file: str, name: str | None, problem: Problem) -> list[
 
 def _columns(settings: Problem) -> list[str]:
     """The columns that these settings name."""
-    others = [value for value in (settings.weights, settings.noise_sd) if isinstance(value, str)]
+    others = []
+    for value in (settings.weights, settings.noise_sd):
+        entries = value.values() if isinstance(value, dict) else [value]
+        others += [entry for entry in entries if isinstance(entry, str)]
     return [*as_list(settings.x), *as_list(settings.y), *others]
 
 
@@ -156,19 +170,24 @@ def _inputs_and_outputs(rows: _Rows, settings: Problem) -> tuple[list[str], list
 
 
 def _source(rows: _Rows, settings: Problem, simulator: Any, config: Config) -> ct.Source:
+    def columns(names: Any) -> pd.DataFrame:
+        return numeric_columns(rows.table, as_list(names), rows.file)
+
     def column(value: Any) -> Any:
-        return numeric_columns(rows.table, [value], rows.file) if isinstance(value, str) else value
+        return columns(value) if isinstance(value, str) else value
 
     inputs, outputs = _inputs_and_outputs(rows, settings)
     return ct.Source(
-        numeric_columns(rows.table, inputs, rows.file),
-        numeric_columns(rows.table, outputs, rows.file),
+        columns(inputs),
+        by_variable(columns, settings.y if isinstance(settings.y, dict) else outputs),
         simulator,
-        weights=column(settings.weights),
+        weights=by_variable(column, settings.weights),
         trend=code_or_word(settings.trend, "problem.trend"),
-        bias=make_process(settings.bias, config, "problem.bias"),
-        noise_sd=column(settings.noise_sd),
-        noise_correlation=settings.noise_correlation and ct.read_table(settings.noise_correlation),
+        bias=make_bias(settings, config),
+        noise_sd=by_variable(column, settings.noise_sd),
+        noise_correlation=by_variable(
+            lambda file: file and ct.read_table(file), settings.noise_correlation
+        ),
         noise_prior=settings.noise_prior,
         parameters=None if settings.parameters is None else as_list(settings.parameters),
         name=rows.name,
@@ -185,7 +204,7 @@ def _from_images(config: Config) -> Study:
         problem.pixels,
         stacked=problem.stack,
         trend=code_or_word(problem.trend, "problem.trend"),
-        bias=make_process(problem.bias, config, "problem.bias"),
+        bias=make_bias(problem, config),
         seed=config.seed,
     )
     return Study(sources, images)

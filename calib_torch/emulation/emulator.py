@@ -26,7 +26,8 @@ from ..arrays import (
 from ..errors import InputError, check_choice, warn
 from ..io.atomic import PathLike
 from ..io.netcdf import Archive, Json
-from ..model.description import CODE, describe_process, restore_process
+from ..model.code import CODE, Code
+from ..model.description import describe_process, restore_process
 from ..model.discrepancy import GaSP
 from ..model.trend import Trend
 from ..priors.base import Geometry, JointPrior, LogDensity
@@ -290,14 +291,14 @@ class _UnsavedPrior(JointPrior):
         return refuse
 
 
-def restore_emulator(archive: Archive, code: Mapping[str, Any], device: Device) -> Emulator:
+def restore_emulator(archive: Archive, code: Code, device: Device) -> Emulator:
     """A saved emulator. `code` has the user's trend function or GPyTorch kernel, if it had one."""
     description, groups, device = archive.description, archive.groups, resolve_device(device)
     for kind, saved in (
         ("trend", description["trend"]),
         ("kernel", description["process"]["kernel"]),
     ):
-        if saved == CODE and code[kind] is None:
+        if saved == CODE and code.optional(kind) is None:
             raise InputError(
                 f"A saved file holds no code, and this emulator had its own {kind}. Load it with "
                 f"ct.load(path, {kind}=…)."
@@ -307,7 +308,7 @@ def restore_emulator(archive: Archive, code: Mapping[str, Any], device: Device) 
         runs.forget_scatter()
     runs.input_names, runs.output_names = description["inputs"], description["outputs"]
     process, prior = (
-        restore_process(description["process"], code["kernel"], device),
+        restore_process(description["process"], code.optional("kernel"), device),
         description["prior"],
     )
     assert process is not None
@@ -317,7 +318,7 @@ def restore_emulator(archive: Archive, code: Mapping[str, Any], device: Device) 
         process = replace(process, prior=ReferencePrior())
     elif prior != "IndependentPrior":
         process = replace(process, prior=_UnsavedPrior(prior))
-    trend = code["trend"] if description["trend"] == CODE else description["trend"]
+    trend = code.required("trend", description["trend"])
     recipe = Recipe(runs, process, description["nugget"], trend, groups.get("reduction", {}))
     parameters = {name: groups["parameters"][name] for name in description["parameters"]}
     emulator = Emulator(recipe, parameters, description["info"], device)

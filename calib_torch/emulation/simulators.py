@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -13,7 +13,7 @@ from torch import Tensor
 from ..arrays import CHUNK, to_numpy
 from ..errors import InputError
 from ..priors.space import Parameter
-from ..simulators.base import Simulator, UncertainSimulator
+from ..simulators.base import Names, Simulator, UncertainSimulator
 from .kriging import Kriging
 from .runs import Runs
 from .surface import Surface
@@ -61,9 +61,16 @@ class MeanSimulator(Simulator):
         self._selected: dict[bytes, Surface] = {}
         self.operations, self.anywhere = 100.0 * runs.x.size, grid is None
 
-    def bound_to(self, inputs: Sequence[str], theta: Sequence[str]) -> Self:
+    def bound_to(self, names: Names) -> Self:
         """Match the emulator's inputs by name where the names allow, and else by position."""
-        bound = copy.copy(self)
+        if len(names.variables) > 1:
+            raise InputError(
+                f"An emulator gives one variable, and y has {list(names.variables)}. Make a Source "
+                "for each, with its own emulator and y={name: values}."
+            )
+        if names.theta is None:
+            return self
+        bound, inputs, theta = copy.copy(self), names.inputs, names.theta
         if inputs and set(self._grid_names) == set(inputs):
             bound._columns = [list(inputs).index(name) for name in self._grid_names]
         own, inputs = self._runs.input_names, [] if self._grid is not None else list(inputs)

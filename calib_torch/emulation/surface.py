@@ -7,8 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..model.likelihood import take
-from ..priors.space import Values
+from ..priors.space import Values, take
 from ..solvers.dense import Cholesky
 from .kriging import Columns, Design, Kriging
 

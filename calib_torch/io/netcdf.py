@@ -90,8 +90,12 @@ class Archive:
 
 
 def _from_format_1(model: Json) -> None:
-    """Add what a calibration of format 1 could not say."""
+    """Format 1 had no fixed θ, and one variable without a name in each source."""
     model["fixed"] = {}
+    model["shared"] = {"": {key: model.pop(key) for key in ("discrepancy", "trend")}}
+    for source in model["sources"]:
+        variable = {key: source.pop(key) for key in ("output", "trend", "noise_prior", "bias")}
+        source.update(has_rows=False, variables=[variable | {"name": ""}])
 
 
 def _write_group(group: h5netcdf.Group, arrays: Mapping[str, np.ndarray], sampled: bool) -> None:

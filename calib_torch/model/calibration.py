@@ -14,10 +14,10 @@ from ..priors.space import Values, labels_of
 from ..priors.theta import Theta, theta_parameters
 from .checks import check_data, check_simulator
 from .density import Density
-from .discrepancy import GaSP, SGaSP, check_process
+from .discrepancy import GaSP, SGaSP
 from .likelihood import Likelihood
-from .source import Source
-from .trend import Trend, check_trend
+from .source import ByVariable, Source
+from .trend import Trend
 
 __all__ = ["Calibration"]
 
@@ -31,7 +31,8 @@ class Calibration:
         sources: A `Source`, or a list of them.
         theta: For each name, a (low, high) range on which it is uniform, a torch, Pyro or
             SciPy distribution, or a number that holds it fixed. Simulators get them in this order.
-        discrepancy: An `SGaSP`, a `GaSP` or None. Several sources share it.
+        discrepancy: An `SGaSP`, a `GaSP` or None. Several sources share it. Each variable has
+            its own, and a dict gives them different ones.
         constraint: A function from one θ, as a dict, to whether it is allowed. Elsewhere the prior
             is zero, and no simulator is run.
         trend: A trend that all sources share, given as for a `Source`.
@@ -47,10 +48,10 @@ class Calibration:
         self,
         sources: Source | Sequence[Source],
         theta: Theta,
-        discrepancy: GaSP | None = _DEFAULT_DISCREPANCY,
+        discrepancy: ByVariable[GaSP | None] = _DEFAULT_DISCREPANCY,
         *,
         constraint: Condition | None = None,
-        trend: Trend = None,
+        trend: ByVariable[Trend] = None,
         tolerance: ArrayLike | None = None,
         device: Device = "cpu",
     ) -> None:
@@ -59,16 +60,16 @@ class Calibration:
             raise InputError(f"sources={sources!r} must be a ct.Source or a list of them.")
         parameters = theta_parameters(theta)
         self.theta, self.device = dict(theta), resolve_device(device)
-        self.discrepancy = check_process(discrepancy, "discrepancy")
-        self.constraint, self.trend, self.tolerance = constraint, check_trend(trend), tolerance
+        self.discrepancy = discrepancy
+        self.constraint, self.trend, self.tolerance = constraint, trend, tolerance
         likelihood = Likelihood(
             self.sources, parameters, discrepancy, trend, tolerance, self.device
         )
         check_data(likelihood)
         self.density = density = Density(likelihood, constraint)
         probes = density.values(density.probes(8))
-        for variable in likelihood.variables:
-            check_simulator(variable, probes)
+        for forward in likelihood.forwards:
+            check_simulator(forward, probes)
 
     def __repr__(self) -> str:
         kind = type(self.discrepancy).__name__ if self.discrepancy else None
@@ -115,7 +116,7 @@ class Calibration:
             )
         )
         batch = likelihood.derive(dict(zip(values, (c.reshape(-1) for c in columns), strict=True)))
-        outputs = torch.cat([variable.simulate(batch) for variable in likelihood.variables], 1)
+        outputs = likelihood.simulate(batch)
         return likelihood(batch, outputs, profile)[0].reshape(columns[0].shape)
 
     def pyro_model(self) -> Values:

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError, warn
-from ..priors.space import Values, labels_of
-from .likelihood import Likelihood, take
+from ..priors.space import Values, labels_of, take
+from .forward import ForwardModel
+from .likelihood import Likelihood
 from .submodel import Submodel
-from .variable import Variable
 
 __all__ = ["check_data", "check_not_exact", "check_simulator"]
 
@@ -26,7 +26,7 @@ def check_data(likelihood: Likelihood) -> None:
             raise InputError(
                 f"theta has the name {name!r}, which the model uses itself. Rename it."
             )
-        if not any(name in variable.theta_names for variable in likelihood.variables):
+        if not any(name in forward.theta_names for forward in likelihood.forwards):
             raise InputError(
                 f"No source lists {name!r} in its parameters. List it, or drop it from theta."
             )
@@ -36,57 +36,61 @@ def check_data(likelihood: Likelihood) -> None:
             continue
         unknowns = variable.trend.shape[1]
         if variable.collapsed:
-            unknowns += len(set(variable.theta_names) & set(labels_of(likelihood.theta)))
+            unknowns += len(set(variable.forward.theta_names) & set(labels_of(likelihood.theta)))
         if len(data.x) <= unknowns:
             raise InputError(
-                f"Too few rows: source {variable.name!r} has {len(data.x)} distinct, and θ and the "
+                f"Too few rows: {variable} has {len(data.x)} distinct, and θ and the "
                 f"trend could fit {unknowns} exactly. Add rows or drop the trend. {_GIVE_NOISE}"
             )
-        if data.repeats >= 2 and (variable.process or likelihood.shared):
+        if data.repeats >= 2 and (variable.process or likelihood.submodel_of(variable).shared):
             raise InputError(
-                f"All {data.repeats} repeated rows of source {variable.name!r} repeat y exactly, "
+                f"All {data.repeats} repeated rows of {variable} repeat y exactly, "
                 "which says that the noise is zero. If they are duplicates, remove them. "
                 f"{_GIVE_NOISE}"
             )
 
 
-def check_simulator(variable: Variable, probes: Values) -> None:
-    """Run a simulator at a few θ from the prior, for its shape and to see that it repeats
-    itself.
-    """
-    variable.simulator.prepare(variable.data.x, variable.arguments(probes))
-    for index in range(len(variable.arguments(probes))):
+@torch.no_grad()
+def check_simulator(forward: ForwardModel, probes: Values) -> None:
+    """Run a simulator at a few θ from the prior, for its shape and its repeatability."""
+    theta = forward.arguments(probes)
+    for index in range(len(theta)):
         probe = take(probes, slice(index, index + 1))
-        first = variable.simulate(probe)
-        if first.isfinite().all():
-            second = variable.simulate(probe)
-            if not (first - second).abs().max() <= 1e-12 * first.abs().max():
+        first = forward(probe)
+        if (finite := first.isfinite()).any():
+            change = (first - forward(probe))[finite].abs().max()
+            if not change <= 1e-12 * first[finite].abs().max():
                 raise InputError(
-                    f"The simulator of source {variable.name!r} is not deterministic: two calls at "
-                    f"theta={variable.arguments(probe)[0].tolist()} differ by "
-                    f"{float((first - second).abs().max()):.3g}. Fix its random seed inside the "
-                    "function, or calibrate an emulator of it with nugget=True."
+                    f"The simulator of source {forward.name!r} is not deterministic: two calls at "
+                    f"theta={theta[index].tolist()} differ by {float(change):.3g}. Fix its random "
+                    "seed inside the function, or calibrate an emulator of it with nugget=True."
                 )
-            _check_pointwise(variable, probe, first[0])
-            return
+            _check_pointwise(forward, probe, first[0])
+            break
+    forward.simulator.prepare(forward.x, theta)
 
 
-def _check_pointwise(variable: Variable, probe: Values, outputs: Tensor) -> None:
+def _check_pointwise(forward: ForwardModel, probe: Values, outputs: Tensor) -> None:
     """Warn of a simulator whose output at a point depends on which other points it is given."""
     if len(outputs) < 3:
         return
     try:
-        rest = variable.simulator.batch(variable.data.x[1:], variable.arguments(probe))[0]
+        rest = forward(probe, forward.x[1:])[0]
     except InputError:
         return  # It runs only at the data, which is enough to calibrate.
-    if (rest - outputs[1:]).abs().max() > 0.01 * (
-        outputs.max() - outputs.min()
-    ) + 1e-9 * outputs.abs().max():
+    if _differ(rest, outputs[1:], 0.01):
         warn(
-            f"The simulator of source {variable.name!r} gives other values when its first input is "
+            f"The simulator of source {forward.name!r} gives other values when its first input is "
             "left out, so its predictions at new inputs will be wrong. Do not let it use x[0], "
             "x.max() or the like."
         )
+
+
+def _differ(found: Tensor, expected: Tensor, share: float) -> bool:
+    """Whether some variable's outputs (n, k) differ by over a `share` of their range."""
+    finite = expected.nan_to_num(0.0, 0.0, 0.0)
+    allowed = share * (finite.amax(0) - finite.amin(0)) + 1e-6 * finite.abs().amax(0)
+    return bool(((found - expected).abs() > allowed).any())
 
 
 def check_not_exact(
@@ -103,7 +107,7 @@ def check_not_exact(
     exact = residual.abs().amax(1) < floor
     if exact.any():
         raise InputError(
-            f"The simulator and trend fit source {variable.name!r} exactly, at "
-            f"theta={variable.arguments(values)[exact][0].tolist()}, so the noise cannot be "
-            f"estimated. {_GIVE_NOISE}"
+            f"The simulator and trend fit {variable} exactly, at "
+            f"theta={variable.forward.arguments(values)[exact][0].tolist()}, so the noise cannot "
+            f"be estimated. {_GIVE_NOISE}"
         )

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..priors.space import Values
+from ..priors.space import Values, stack
 from ..solvers.base import Factor
 from ..solvers.regression import regress
 from ..solvers.scaled import ScaledFactor
-from .process import Process, stack
+from .process import Process
 from .submodel import Submodel
 from .trend import trend_matrix
 from .variable import Variable
@@ -71,7 +71,7 @@ class Conditional:
                 torch.cat(shared.indices),
             )
         if (emulator := variable.emulator) is not None:
-            theta = variable.arguments(values)
+            theta = variable.forward.arguments(values)
             self._terms["simulator"] = _Term(
                 lambda a, b: emulator.covariance(a, b, theta), variable.data.x, own, own - own[0]
             )
@@ -95,7 +95,8 @@ class Conditional:
         variable, submodel, values = self._variable, self._submodel, self._values
         named = values | dict(zip(submodel.trend_names, trend.unbind(1), strict=True))
         means = {
-            "trend": stack(named, variable.trend_names) @ trend_matrix(variable.source.trend, x).T,
+            "trend": stack(named, variable.trend_names)
+            @ trend_matrix(variable.measurements.trend, x).T,
             "shared_trend": stack(named, submodel.common_names) @ trend_matrix(submodel.trend, x).T,
         }
         for term, entry in self._terms.items():

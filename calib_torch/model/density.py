@@ -15,14 +15,13 @@ from ..arrays import CHUNK, to_numpy
 from ..errors import InputError
 from ..priors.constraint import Condition, Constraint
 from ..priors.distributions import on_device, support_bounds
-from ..priors.space import Parameter, ParameterSpace, Values, labels_of
+from ..priors.space import Parameter, ParameterSpace, Values, labels_of, stack, take
 from ..randomness import Random
 from ..simulators.base import with_numeric_gradient
 from .checks import check_not_exact
 from .description import describe
-from .likelihood import Likelihood, take
-from .process import stack
-from .variable import Variable
+from .forward import ForwardModel
+from .likelihood import Likelihood
 
 __all__ = ["Cost", "Density", "Evaluation"]
 
@@ -76,10 +75,11 @@ class Density:
                 "(low, high) range or a prior."
             )
         self.names, self.statistics_size = likelihood.reported, likelihood.statistics_size
-        self.has_shared_discrepancy = likelihood.shared is not None
-        shared = [likelihood.shared.parameters] if likelihood.shared else []
+        self.has_shared_discrepancy = bool(likelihood.shared)
+        shared = [part.parameters for part in likelihood.shared]
         self.multimodal_blocks = self._blocks([*shared, self._theta])
         own = self._blocks([variable.parameters for variable in likelihood.variables])
+        own += self._blocks([forward.parameters for forward in likelihood.forwards])
         self.blocks = self.multimodal_blocks + own
 
     @property
@@ -96,7 +96,7 @@ class Density:
     @property
     def smooth(self) -> bool:
         """Whether gradients come from autograd alone, and no constraint cuts the density off."""
-        simulators = (variable.simulator for variable in self.likelihood.variables)
+        simulators = (forward.simulator for forward in self.likelihood.forwards)
         return not self.constrained and all(s.differentiable for s in simulators)
 
     def __call__(self, z: Tensor, objective: str = "posterior") -> Evaluation:
@@ -139,13 +139,14 @@ class Density:
         natural = [parameter.name for parameter in self._theta] if objective == "map" else []
         values, prior = self._space(z, natural)
         values = likelihood.derive(values)
-        outputs = torch.cat([self._simulate(v, z, values) for v in likelihood.variables], 1)
-        for submodel, part in likelihood.by_submodel(outputs):
+        runs = {forward: self._simulate(forward, z, values) for forward in likelihood.forwards}
+        outputs = likelihood.distribute(runs)
+        for submodel, part in zip(likelihood.submodels, outputs, strict=True):
             check_not_exact(submodel, values, part)
         density, statistics = likelihood(values, outputs, profile=objective == "mle")
         if objective != "mle":
             density = density + prior + likelihood.log_prior(values)
-        return Evaluation(density, statistics, outputs.isfinite().all(1))
+        return Evaluation(density, statistics, torch.cat(outputs, 1).isfinite().all(1))
 
     def values(self, z: Tensor) -> Values:
         """The parameters at z by name, apart from those that are integrated out."""
@@ -203,8 +204,9 @@ class Density:
     def check_optimum(self, z: Tensor) -> None:
         """Refuse an optimum (1, d) that fits the data exactly, where the density has no maximum."""
         values = self.values(z)
-        for submodel in self.likelihood.submodels:
-            check_not_exact(submodel, values, submodel.simulate(values), _EXACT_AT_AN_OPTIMUM)
+        outputs = self.likelihood.simulate(values)
+        for submodel, part in zip(self.likelihood.submodels, outputs, strict=True):
+            check_not_exact(submodel, values, part, _EXACT_AT_AN_OPTIMUM)
 
     def fingerprint(self, settings: dict[str, object]) -> dict[str, str]:
         """Digests of everything that the draws of a run with these `settings` depend on.
@@ -236,17 +238,19 @@ class Density:
         """Where these parameters lie in z."""
         return [column for p in parameters for column in self._space.coordinates.get(p.name, [])]
 
-    def _simulate(self, variable: Variable, z: Tensor, values: Values) -> Tensor:
-        if variable.simulator.differentiable or not z.requires_grad:
-            return variable.simulate(values)
-        used = [p for p in self._theta if set(p.labels) & set(variable.theta_names)]
+    def _simulate(self, forward: ForwardModel, z: Tensor, values: Values) -> Tensor:
+        if forward.simulator.differentiable or not z.requires_grad:
+            return forward(values)
+        used = [p for p in self._theta if set(p.labels) & set(forward.theta_names)]
 
         def simulate(at: Tensor) -> Tensor:
             """A step of a difference may cross the constraint."""
             if not self.constrained or (allowed := self.allowed(at)).all():
-                return variable.simulate(self.values(at))
-            outputs = at.new_full((len(at), len(variable.data.x)), math.nan)
-            outputs[allowed] = variable.simulate(self.values(at[allowed]))
+                return forward(self.values(at))
+            outputs = at.new_full(
+                (len(at), len(forward.x), len(forward.source.measurements)), math.nan
+            )
+            outputs[allowed] = forward(self.values(at[allowed]))
             return outputs
 
         return with_numeric_gradient(simulate, z, self._columns(used))

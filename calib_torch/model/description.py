@@ -1,4 +1,4 @@
-"""A model as plain data, for a saved file or a checkpoint."""
+"""A model as plain data, for a saved file or a checkpoint, and the way back."""
 
 from typing import Any
 
@@ -10,16 +10,20 @@ from ..arrays import as_tensor
 from ..io.netcdf import Groups, Json
 from ..kernels.adapter import Kernel
 from ..kernels.correlation import ProductCorrelation
+from ..priors.space import Parameter
 from ..solvers.base import Solver
+from .code import CODE, Code
 from .discrepancy import GaSP, SGaSP
+from .forward import ForwardModel
 from .likelihood import Likelihood
+from .measurements import Measurements
 from .process import Process
+from .source import Source
+from .trend import Trend
 
-__all__ = ["CODE", "SOURCE_ARRAYS", "describe", "describe_process", "restore_process", "suffix_of"]
+__all__ = ["describe", "describe_process", "rebuild", "restore_process"]
 
-# Stands in a description for something that only the user's code can supply.
-CODE = "<user code>"
-SOURCE_ARRAYS = ("x", "weights", "noise_sd", "noise_correlation")
+_ARRAYS = ("x", "weights", "noise_sd", "noise_correlation")
 
 
 def describe_process(process: Process | None) -> Json | None:
@@ -71,36 +75,110 @@ def restore_process(
 
 def describe(likelihood: Likelihood) -> tuple[Json, Groups]:
     """A model's settings for JSON, and its data."""
-    observed, constant, sources = {}, {}, []
+    observed, constant = {}, {}
+    sources = {forward: _describe_source(forward) for forward in likelihood.forwards}
     for index, variable in enumerate(likelihood.variables):
-        source, suffix = variable.source, suffix_of(index, len(likelihood.variables))
-        observed[f"y{suffix}"] = source.y
-        arrays = {name + suffix: getattr(source, name) for name in SOURCE_ARRAYS}
+        entry, suffix = variable.measurements, _suffix(index, len(likelihood.variables))
+        observed[f"y{suffix}"] = entry.y
+        arrays = {name + suffix: getattr(entry, name) for name in _ARRAYS}
+        if sources[variable.forward]["has_rows"]:
+            arrays[f"rows{suffix}"] = entry.rows
+            if variable.column == 0:
+                arrays[f"inputs{suffix}"] = variable.forward.source.inputs
         constant.update({name: array for name, array in arrays.items() if array is not None})
-        sources.append(
+        sources[variable.forward]["variables"].append(
             {
-                "name": variable.name,
-                "inputs": source.input_names,
-                "output": source.output_name,
-                "parameters": source.parameters,
-                "trend": CODE if callable(source.trend) else source.trend,
-                "noise_prior": source.noise_prior,
-                "bias": describe_process(variable.process) if source.bias else None,
+                "name": entry.variable,
+                "output": entry.output_name,
+                "trend": _describe_trend(entry.trend),
+                "noise_prior": entry.noise_prior,
+                "bias": describe_process(variable.process) if entry.bias else None,
             }
         )
-    part = likelihood.shared or likelihood.variables[0]
+    tolerance = likelihood.tolerance
     description = {
         "theta": likelihood.theta_names,
         "fixed": {p.name: p.setting for p in likelihood.theta if not p.varies},
-        "sources": sources,
-        "discrepancy": describe_process(part.process) if likelihood.discrepancy else None,
-        "trend": CODE if callable(likelihood.trend) else likelihood.trend,
-        "tolerance": None
-        if likelihood.tolerance is None
-        else np.asarray(likelihood.tolerance).tolist(),
+        "sources": list(sources.values()),
+        "shared": {
+            part.variables[0].name: {
+                "discrepancy": describe_process(part.discrepancy),
+                "trend": _describe_trend(part.trend),
+            }
+            for part in likelihood.submodels
+        },
+        "tolerance": None if tolerance is None else np.asarray(tolerance).tolist(),
     }
     return description, {"observed_data": observed, "constant_data": constant}
 
 
-def suffix_of(index: int, sources: int) -> str:
-    return f"_{index + 1}" if sources > 1 else ""
+def rebuild(description: Json, groups: Groups, code: Code, device: torch.device) -> Likelihood:
+    """A likelihood that predicts as the described one did. It raises `MissingCode` without it."""
+    entries = description["sources"]
+    code.check_keys([*(entry["name"] for entry in entries), *description["shared"], "shared"])
+    total = sum(len(entry["variables"]) for entry in entries)
+    suffixes = (_suffix(index, total) for index in range(total))
+    arrays = groups["observed_data"] | groups["constant_data"]
+
+    def process(saved: Json | None, *place: str) -> GaSP | None:
+        if saved is None:
+            return None
+        kernel = code.required("kernel", saved["kernel"], place)
+        return restore_process(saved, kernel, device, code.optional("solver", place))
+
+    sources = []
+    for entry in entries:
+        measurements, inputs = [], None
+        for saved, suffix in zip(entry["variables"], suffixes, strict=False):
+            own: dict[str, Any] = {name: arrays.get(name + suffix) for name in ("y", *_ARRAYS)}
+            inputs = arrays.get(f"inputs{suffix}", own["x"] if inputs is None else inputs)
+            place = (entry["name"], saved["name"])
+            measurements.append(
+                Measurements(
+                    variable=saved["name"],
+                    output_name=saved["output"],
+                    rows=arrays.get(f"rows{suffix}", np.arange(len(own["y"]))),
+                    noise_prior=saved["noise_prior"] and tuple(saved["noise_prior"]),
+                    trend=code.required("trend", saved["trend"], place),
+                    bias=process(saved["bias"], *place),
+                    **own,
+                )
+            )
+        simulator = code.required("simulator", CODE, [entry["name"]])
+        sources.append(_rebuild_source(entry, inputs, measurements, simulator))
+    theta = [Parameter(name, description["fixed"].get(name)) for name in description["theta"]]
+    discrepancy, trend = {}, {}
+    for name, saved in description["shared"].items():
+        discrepancy[name] = process(saved["discrepancy"], "shared", name)
+        trend[name] = code.required("trend", saved["trend"], ["shared", name])
+    return Likelihood(sources, theta, discrepancy, trend, description["tolerance"], device)
+
+
+def _describe_source(forward: ForwardModel) -> Json:
+    source = forward.source
+    return {
+        "name": forward.name,
+        "inputs": source.input_names,
+        "parameters": source.parameters,
+        # Whether the variables' x alone would not give the source's rows back.
+        "has_rows": len(source.measurements) > 1,
+        "variables": [],
+    }
+
+
+def _rebuild_source(
+    entry: Json, inputs: np.ndarray | None, measurements: list[Measurements], simulator: Any
+) -> Source:
+    """Its rows were checked and reported when it was first made."""
+    assert inputs is not None
+    source = Source(0.0, [0.0], simulator, parameters=entry["parameters"], name=entry["name"])
+    source.inputs, source.input_names = inputs, entry["inputs"]
+    return source.with_measurements(measurements)
+
+
+def _describe_trend(trend: Trend) -> str | None:
+    return CODE if callable(trend) else trend
+
+
+def _suffix(index: int, variables: int) -> str:
+    return f"_{index + 1}" if variables > 1 else ""

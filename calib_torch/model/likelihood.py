@@ -1,112 +1,132 @@
 """The model of the data, apart from the prior of θ. Results keep this to predict from."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import torch
 from torch import Tensor
 
 from ..arrays import CHUNK, ArrayLike, slices
-from ..errors import InputError, check_choice
-from ..priors.space import Parameter, Values, labels_of
+from ..errors import InputError
+from ..priors.space import Parameter, Values, labels_of, take
 from ..randomness import Random
-from .discrepancy import GaSP
+from .discrepancy import GaSP, check_process
+from .forward import ForwardModel
+from .measurements import Measurements
 from .shared import SharedDiscrepancy
-from .source import Source
+from .source import ByVariable, Source, for_variable
 from .submodel import Submodel
-from .trend import Trend
+from .trend import Trend, check_trend
 from .variable import Variable
 
-__all__ = ["Likelihood", "take"]
-
-
-def take(values: Values, rows: slice | Tensor) -> Values:
-    """Some rows of a batch of values."""
-    return {name: value[rows] for name, value in values.items()}
+__all__ = ["Likelihood"]
 
 
 class Likelihood:
-    """Sources, sorted into independent submodels.
+    """A product of independent `submodels`, which hold the sources' `variables`.
 
-    `parameters` are what must be inferred beside θ. `reported` names, in order, all that varies in
-    a result, which includes what is derived or drawn afterwards.
+    Variables of one name, in different sources, share a discrepancy and a trend.
+
+    Attributes:
+        parameters: What must be inferred beside θ.
+        reported: The names, in order, of all that varies in a result, which includes what is
+            derived or drawn afterwards.
     """
 
     def __init__(
         self,
         sources: Sequence[Source],
         theta: Sequence[Parameter],
-        discrepancy: GaSP | None,
-        trend: Trend,
-        tolerance: ArrayLike,
+        discrepancy: ByVariable[GaSP | None],
+        trend: ByVariable[Trend],
+        tolerance: ArrayLike | None,
         device: torch.device,
     ) -> None:
         self.sources, self.theta, self.device = list(sources), list(theta), device
-        self.theta_names = theta_names = [label for p in theta for label in p.labels]
-        self.discrepancy, self.trend, self.tolerance = discrepancy, trend, tolerance
+        self.theta_names = [label for parameter in theta for label in parameter.labels]
+        self.tolerance = tolerance
         names = [source.name or f"source_{index + 1}" for index, source in enumerate(sources)]
         if len(set(names)) < len(names):
             raise InputError(f"Two sources have the same name in {names}. Give each its own.")
-        # With one source and no bias, the discrepancy is that source's own process.
-        own = len(sources) == 1 and sources[0].bias is None
+        self.forwards = []
+        by_name: dict[str, list[tuple[ForwardModel, Measurements]]] = {}
+        for source, name in zip(sources, names, strict=True):
+            prefix = self._prefix(name, source.measurements[0])
+            self.forwards.append(ForwardModel(source, name, prefix, self.theta_names, device))
+            for entry in source.measurements:
+                by_name.setdefault(entry.variable, []).append((self.forwards[-1], entry))
+        self.shared: list[SharedDiscrepancy] = []
+        self.submodels: list[Submodel] = []
+        for name, measured in by_name.items():
+            settings = for_variable(discrepancy, name, list(by_name), "discrepancy")
+            common = for_variable(trend, name, list(by_name), "trend")
+            self._add(measured, check_process(settings, "discrepancy"), check_trend(common))
+        self.variables = sorted(
+            (variable for submodel in self.submodels for variable in submodel.variables),
+            key=lambda variable: (self.forwards.index(variable.forward), variable.column),
+        )
+        # The shared parts come last because they derive their nuggets from the variables' noise.
+        self.parts: list[Variable | SharedDiscrepancy] = [*self.variables, *self.shared]
+        self.parameters = [p for forward in self.forwards for p in forward.parameters]
+        self.reported = labels_of(theta) + [n for part in self.shared for n in part.reported]
+        self.reported += dict.fromkeys(n for part in self.submodels for n in part.common_names)
+        self.reported += labels_of(self.parameters)
+        self.reported += [name for variable in self.variables for name in variable.reported]
+        self.parameters += [parameter for part in self.parts for parameter in part.parameters]
+        self.statistics_size = sum(submodel.statistics_size for submodel in self.submodels)
+        largest = max(part.elements // len(part.variables) for part in self.submodels)
+        self.batch = max(1, CHUNK // largest)
+
+    def _prefix(self, source: str, measurements: Measurements) -> str:
+        """A source's name goes before its parameters' only where they need telling apart."""
+        return f"{source}." if len(self.sources) > 1 or measurements.bias else ""
+
+    def _add(
+        self,
+        measured: list[tuple[ForwardModel, Measurements]],
+        discrepancy: GaSP | None,
+        trend: Trend,
+    ) -> None:
+        """Add the submodels of all the sources' measurements of one variable."""
+        # With one source and no bias, the discrepancy is that variable's own process.
+        own = len(measured) == 1 and measured[0][1].bias is None
         is_shared = discrepancy is not None and not own
-        coupled = is_shared or (trend is not None and len(sources) > 1)
+        coupled = is_shared or (trend is not None and len(measured) > 1)
         if coupled:
-            _check_same_inputs(sources, names)
-        self.variables = [
+            _check_same_inputs([forward for forward, _ in measured])
+        variables = [
             Variable(
-                source,
-                name,
-                prefix="" if own else f"{name}.",
-                theta=theta_names,
-                settings=discrepancy if own else source.bias,
+                forward,
+                entry,
+                prefix=self._prefix(forward.name, entry) + entry.prefix,
+                settings=discrepancy if own else entry.bias,
                 role="discrepancy" if own else "bias",
                 alone=not coupled,
-                device=device,
             )
-            for source, name in zip(sources, names, strict=True)
+            for forward, entry in measured
         ]
-        self.shared = (
-            SharedDiscrepancy(discrepancy, self.variables, tolerance)
-            if discrepancy and is_shared
-            else None
-        )
-        sets = [self.variables] if coupled else [[variable] for variable in self.variables]
-        self.submodels = [Submodel(variables, self.shared, trend) for variables in sets]
-        # The shared part comes last because it derives its nugget from the variables' noise.
-        self.parts: list[Variable | SharedDiscrepancy] = [
-            *self.variables,
-            *filter(None, [self.shared]),
-        ]
-        self.parameters = [parameter for part in self.parts for parameter in part.parameters]
-        self.reported = [*labels_of(theta), *(self.shared.reported if self.shared else [])]
-        self.reported += self.submodels[0].common_names
-        self.reported += [name for variable in self.variables for name in variable.reported]
-        self.statistics_size = sum(submodel.statistics_size for submodel in self.submodels)
-        self.batch = max(
-            1,
-            CHUNK
-            // max(submodel.elements // len(submodel.variables) for submodel in self.submodels),
-        )
+        shared = None
+        if discrepancy is not None and is_shared:
+            shared = SharedDiscrepancy(discrepancy, variables, self.tolerance)
+            self.shared.append(shared)
+        sets = [variables] if coupled else [[variable] for variable in variables]
+        self.submodels += [Submodel(members, shared, trend) for members in sets]
 
     @property
     def operations(self) -> float:
         """Roughly the floating-point work of one evaluation, simulators included."""
-        simulators = sum(variable.simulator.operations for variable in self.variables)
+        simulators = sum(forward.simulator.operations for forward in self.forwards)
         return simulators + sum(submodel.operations for submodel in self.submodels)
-
-    def variable(self, name: str) -> Variable:
-        """The source of this name."""
-        names = [variable.name for variable in self.variables]
-        check_choice("source", name, names)
-        return self.variables[names.index(name)]
 
     def submodel_of(self, variable: Variable) -> Submodel:
         return next(submodel for submodel in self.submodels if variable in submodel.variables)
 
-    def by_submodel(self, outputs: Tensor) -> Iterator[tuple[Submodel, Tensor]]:
-        """Each submodel with its columns of `outputs` (B, Σn_l)."""
-        columns = outputs.split([len(submodel.mean) for submodel in self.submodels], 1)
-        return zip(self.submodels, columns, strict=True)
+    def simulate(self, values: Values) -> list[Tensor]:
+        """Each submodel's outputs (B, n), from one run of each simulator."""
+        return self.distribute({forward: forward(values) for forward in self.forwards})
+
+    def distribute(self, runs: Mapping[ForwardModel, Tensor]) -> list[Tensor]:
+        """Each submodel's outputs (B, n), given those of the simulators."""
+        return [submodel.pick(runs) for submodel in self.submodels]
 
     def with_fixed(self, values: Values) -> Values:
         """`values` with the parameters that are held fixed."""
@@ -126,27 +146,21 @@ class Likelihood:
         return values
 
     def __call__(
-        self, values: Values, outputs: Tensor, profile: bool = False
+        self, values: Values, outputs: Sequence[Tensor], profile: bool = False
     ) -> tuple[Tensor, Tensor]:
-        """The log likelihood (B,) and the statistics for `recover`.
-
-        `outputs` (B, Σn_l) are the variables' simulators side by side.
-        """
+        """The log likelihood (B,) for each submodel's `outputs`, and statistics for `recover`."""
         totals, statistics = [], []
-        for rows, part in self._pieces(values):
-            pairs = self.by_submodel(outputs[rows])
-            terms, numbers = zip(
-                *(g.log_likelihood(part, f, profile) for g, f in pairs), strict=True
-            )
+        for rows, piece in self._pieces(values):
+            pairs = zip(self.submodels, outputs, strict=True)
+            results = [part.log_likelihood(piece, own[rows], profile) for part, own in pairs]
+            terms, numbers = zip(*results, strict=True)
             totals.append(sum(terms[1:], terms[0]))
             statistics.append(torch.cat(numbers, 1))
         return torch.cat(totals), torch.cat(statistics)
 
     def cautions(self, values: Values) -> list[str]:
         """What the simulators have to say about being used at these fitted values."""
-        notes = (
-            n for m in self.variables for n in m.simulator.cautions(m.data.x, m.arguments(values))
-        )
+        notes = (n for f in self.forwards for n in f.simulator.cautions(f.x, f.arguments(values)))
         return list(dict.fromkeys(notes))
 
     def log_prior(self, values: Values) -> Tensor:
@@ -155,7 +169,8 @@ class Likelihood:
         pieces = []
         for _, piece in self._pieces(values):
             zero = torch.zeros_like(piece[self.theta_names[0]])
-            pieces.append(zero + sum(part.log_prior(piece) for part in self.parts))
+            terms = [forward.log_prior(piece) for forward in self.forwards]
+            pieces.append(zero + sum(terms + [part.log_prior(piece) for part in self.parts]))
         return torch.cat(pieces)
 
     def _pieces(self, values: Values) -> Iterator[tuple[slice, Values]]:
@@ -172,13 +187,13 @@ class Likelihood:
         return {name: values[name] for name in self.reported}
 
 
-def _check_same_inputs(sources: Sequence[Source], names: Sequence[str]) -> None:
-    first = sources[0].input_names
-    for source, name in zip(sources, names, strict=True):
-        other = source.input_names
+def _check_same_inputs(forwards: Sequence[ForwardModel]) -> None:
+    first = forwards[0].source.input_names
+    for forward in forwards:
+        other = forward.source.input_names
         if len(other) != len(first) or (other != first and set(other) == set(first)):
             raise InputError(
-                f"Source {name!r} has inputs {other} and source {names[0]!r} has {first}. A shared "
-                "discrepancy or trend needs the same inputs in the same order; otherwise use "
-                "discrepancy=None and give each source a bias."
+                f"Source {forward.name!r} has inputs {other} and source {forwards[0].name!r} has "
+                f"{first}. A shared discrepancy or trend needs the same inputs in the same order; "
+                "otherwise use discrepancy=None and give each source a bias."
             )

@@ -1,15 +1,14 @@
-"""A source's rows reduced to sufficient statistics at its distinct inputs."""
+"""A variable's rows reduced to sufficient statistics at its distinct inputs."""
 
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 from scipy import linalg
 from torch import Tensor
 
-from ..arrays import as_tensor, distinct_rows
+from ..arrays import as_tensor
 from ..errors import InputError
-from .source import Source
+from .measurements import Measurements
 
 __all__ = ["Observations", "reduce_replicates"]
 
@@ -33,27 +32,29 @@ class Observations:
         return self.rows - len(self.x)
 
 
-def reduce_replicates(source: Source, device: torch.device) -> Observations:
-    """The statistics that carry all of a source's information."""
-    x, places = distinct_rows(source.x)
-    y, known_variance = source.y, None
-    weights = np.ones_like(y) if source.weights is None else source.weights
-    if source.noise_sd is not None:
+def reduce_replicates(measured: Measurements, x: Tensor, places: np.ndarray) -> Observations:
+    """The statistics that carry all the information of rows at these `places` among inputs x."""
+    device = x.device
+    y, known_variance = measured.y, None
+    weights = np.ones_like(y) if measured.weights is None else measured.weights
+    if measured.noise_sd is not None:
         # The mean weight is then 1, so the nugget and its prior do not depend on y's unit.
-        known_variance = float(1 / np.mean(source.noise_sd**-2.0))
-        weights = known_variance / source.noise_sd**2
+        known_variance = float(1 / np.mean(measured.noise_sd**-2.0))
+        weights = known_variance / measured.noise_sd**2
     # Working from one value of each input makes the scatter of equal replicates exactly 0.
     anchor = np.empty(len(x))
     anchor[places] = y
     offsets = y - anchor[places]
-    if source.noise_correlation is None:
+    if measured.noise_correlation is None:
         noise = 1 / np.bincount(places, weights)
         shift = noise * np.bincount(places, weights * offsets)
         scatter = weights @ (offsets - shift[places]) ** 2
         log_ratio = -np.log(weights).sum() - np.log(noise).sum()
     else:
         try:
-            root = linalg.cholesky(source.noise_correlation, lower=True) / np.sqrt(weights)[:, None]
+            root = (
+                linalg.cholesky(measured.noise_correlation, lower=True) / np.sqrt(weights)[:, None]
+            )
         except linalg.LinAlgError:
             raise InputError(
                 "noise_correlation is not positive definite. Check its entries."
@@ -66,7 +67,7 @@ def reduce_replicates(source: Source, device: torch.device) -> Observations:
         scatter = np.sum((whitened - design @ shift) ** 2)
         log_ratio = 2 * np.log(root.diagonal()).sum() - np.linalg.slogdet(noise)[1]
     return Observations(
-        x=as_tensor(x, device),
+        x=x,
         mean=as_tensor(anchor + shift, device),
         noise=as_tensor(noise, device),
         scatter=float(scatter),

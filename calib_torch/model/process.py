@@ -11,19 +11,11 @@ from ..arrays import as_tensor
 from ..errors import InputError
 from ..priors.base import Geometry, IndependentPrior, JointPrior
 from ..priors.jointly_robust import JointlyRobustPrior, spacing
-from ..priors.space import Parameter, Setting, Values
+from ..priors.space import Parameter, Setting, Values, stack
 from ..solvers.dense import Cholesky, DenseSolver, add_diagonal
 from .discrepancy import GaSP
 
-__all__ = ["Process", "stack"]
-
-
-def stack(values: Values, names: Sequence[str]) -> Tensor:
-    """The named values as columns (B, len(names))."""
-    if not names:
-        any_value = next(iter(values.values()))
-        return any_value.new_empty(len(any_value), 0)
-    return torch.stack([values[name] for name in names], 1)
+__all__ = ["Process"]
 
 
 class Process:

@@ -21,11 +21,11 @@ __all__ = ["SharedDiscrepancy"]
 class SharedDiscrepancy:
     """A process of variance τ² on the union of the inputs, in which `indices` place each's."""
 
-    variance_name = "discrepancy_variance"
-
     def __init__(self, settings: GaSP, variables: Sequence[Variable], tolerance: ArrayLike) -> None:
         self._variables, device = variables, variables[0].data.x.device
-        settings = settings._for_inputs(variables[0].source.input_names)
+        forward, prefix = variables[0].forward, variables[0].measurements.prefix
+        self.variance_name = f"{prefix}discrepancy_variance"
+        settings = settings._for_inputs(forward.source.input_names)
         union, places = align([to_numpy(variable.data.x) for variable in variables], tolerance)
         self.indices = [torch.as_tensor(index, device=device) for index in places]
         rows = sum(variable.data.rows for variable in variables)
@@ -33,15 +33,16 @@ class SharedDiscrepancy:
             settings,
             as_tensor(union, device),
             rows,
+            prefix,
             default_rule="sqrt_n",
-            theta=variables[0].theta_names,
+            theta=forward.theta_names,
         )
         if process.nugget_setting is not None:
             raise InputError(
                 "A shared discrepancy has no nugget, since each source has its own noise. "
                 "Give its variance instead."
             )
-        pooled = np.concatenate([variable.source.y for variable in variables])
+        pooled = np.concatenate([variable.measurements.y for variable in variables])
         self._spread = float(np.std(pooled, ddof=1)) or variables[0].data.spread
         centre = math.log(self._spread**2) - 2
         self._variance = Parameter(self.variance_name, settings.variance, centre=centre, scale=2.5)

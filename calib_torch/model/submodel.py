@@ -1,7 +1,7 @@
 """The Gaussian likelihood of sources that are independent of all others."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import accumulate, pairwise
 
 import torch
@@ -17,6 +17,8 @@ from ..solvers.dense import Cholesky, require_dense_memory
 from ..solvers.regression import TrendBasis, regress
 from ..solvers.scaled import Diagonal, ScaledFactor
 from ..solvers.shared import SharedFactor
+from .forward import ForwardModel
+from .process import Process
 from .shared import SharedDiscrepancy
 from .trend import Trend, trend_matrix
 from .variable import Variable
@@ -43,7 +45,9 @@ class Submodel:
         edges = accumulate((len(variable.data.x) for variable in variables), initial=0)
         self.rows = [slice(*pair) for pair in pairwise(edges)]
         common = torch.cat([trend_matrix(trend, variable.data.x) for variable in variables])
-        self.common_names = numbered("shared_trend", common.shape[1])
+        self.common_names = numbered(
+            f"{variables[0].measurements.prefix}shared_trend", common.shape[1]
+        )
         self.trend_names = [
             n for variable in variables for n in variable.trend_names
         ] + self.common_names
@@ -155,7 +159,7 @@ class Submodel:
         noise = values.get(variable.noise_name, squares / freedom if profile else None)
         if noise is not None:
             return -(freedom * noise.log() + squares / noise) / 2
-        shape, scale = variable.source.noise_prior or (0.0, 0.0)
+        shape, scale = variable.measurements.noise_prior or (0.0, 0.0)
         constant = math.lgamma(shape + freedom / 2)
         if shape:
             constant += shape * math.log(scale) - math.lgamma(shape)
@@ -170,7 +174,7 @@ class Submodel:
         size, variable = self.basis.size, self.variables[0]
         centre, root, squares = statistics.split([size, size * size, 1], 1)
         if variable.collapsed:
-            shape, scale = (how != "mle" and variable.source.noise_prior) or (0.0, 0.0)
+            shape, scale = (how != "mle" and variable.measurements.noise_prior) or (0.0, 0.0)
             freedom = variable.data.rows - (0 if how == "mle" else size)
             gamma = torch.full_like(squares[:, 0], shape + freedom / 2)
             gamma = how.gamma(gamma) if isinstance(how, Random) else gamma
@@ -186,9 +190,18 @@ class Submodel:
         columns = self.basis.original(coefficients)[..., 0].unbind(1)
         values.update(zip(self.trend_names, columns, strict=True))
 
-    def simulate(self, values: Values) -> Tensor:
-        """The variables' simulators side by side, (B, n)."""
-        return torch.cat([variable.simulate(values) for variable in self.variables], 1)
+    @property
+    def discrepancy(self) -> Process | None:
+        """The shared one, or the variable's own."""
+        first = self.variables[0]
+        if self.shared is not None:
+            return self.shared.process
+        return first.process if first.role == "discrepancy" else None
+
+    def pick(self, runs: Mapping[ForwardModel, Tensor]) -> Tensor:
+        """The variables' outputs side by side, (B, n), given their simulators'."""
+        parts = [variable.pick(runs[variable.forward]) for variable in self.variables]
+        return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
 
     def unit(self, values: Values) -> Tensor:
         """The variance (B,) in whose units `factor` is."""

@@ -1,20 +1,21 @@
-"""One source inside a model: its statistics, its noise, and the process that is its alone."""
+"""One measured variable inside a model: its statistics, its noise, and its own process."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
+import pandas as pd
 import torch
 from torch import Tensor
 
 from ..arrays import numbered
-from ..errors import InputError, check_choice
+from ..errors import InputError
 from ..priors.space import Parameter, Values, labels_of
-from ..simulators.base import UncertainSimulator
 from ..solvers.dense import add_diagonal
 from .discrepancy import GaSP
+from .forward import ForwardModel
+from .measurements import Measurements
 from .observations import reduce_replicates
-from .process import Process, stack
-from .source import Source
+from .process import Process
 from .trend import trend_matrix
 
 __all__ = ["Variable", "half_cauchy"]
@@ -29,55 +30,55 @@ def half_cauchy(variance: Tensor, scale: float) -> Tensor:
 
 
 class Variable:
-    """`settings` describe the bias, or the discrepancy of a model with one source (`role`).
+    """`settings` describe the bias, or the discrepancy if no other source measures it (`role`).
 
     Of the noise variance σ0², the process's variance σ² and the nugget η = σ0²/σ², two are
     parameters and `derive` gives the third. σ0² is integrated out (`collapsed`) when it scales the
-    whole covariance, which needs the source to stand `alone`.
+    whole covariance, which needs the variable to stand `alone`.
     """
 
     def __init__(
         self,
-        source: Source,
-        name: str,
+        forward: ForwardModel,
+        measurements: Measurements,
         prefix: str,
-        theta: Sequence[str],
         settings: GaSP | None,
         role: str,
         alone: bool,
-        device: torch.device,
     ) -> None:
-        self.source, self.name, self.role, self._alone = source, name, role, alone
-        settings = settings and settings._for_inputs(source.input_names)
-        self.data = data = reduce_replicates(source, device)
-        for parameter in source.parameters or ():
-            check_choice(f"parameter of source {name!r}:", parameter, theta)
-        self.theta_names = list(theta if source.parameters is None else source.parameters)
-        self.simulator = source.simulator.bound_to(source.input_names, self.theta_names)
-        self.emulator = self.simulator if isinstance(self.simulator, UncertainSimulator) else None
-        own = self.emulator.parameters if self.emulator else ()
-        self.parameters = [
-            Parameter(prefix + p.name, p.setting, p.bounds, p.centre, p.scale) for p in own
-        ]
-        self._own_names = [parameter.name for parameter in self.parameters]
-        self.trend = trend_matrix(source.trend, data.x)
+        self.forward, self.measurements, self.name = forward, measurements, measurements.variable
+        self.role, self._alone, self.emulator = role, alone, forward.emulator
+        self.column = forward.source.measurements.index(measurements)
+        places, index = pd.factorize(forward.places[measurements.rows])
+        # The places of its distinct inputs among the simulator's.
+        self.index: Tensor | slice = torch.as_tensor(index, device=forward.x.device)
+        if index.tolist() == list(range(len(forward.x))):
+            self.index = slice(None)
+        self.data = data = reduce_replicates(measurements, forward.x[self.index], places)
+        settings = settings and settings._for_inputs(forward.source.input_names)
+        self.parameters: list[Parameter] = []
+        self.trend = trend_matrix(measurements.trend, data.x)
         self.trend_names = numbered(f"{prefix}trend", self.trend.shape[1])
         self.noise_name, self.variance_name = f"{prefix}noise_variance", f"{prefix}{role}_variance"
         self.process = (
             None
             if settings is None
-            else Process(settings, data.x, data.rows, prefix, theta=self.theta_names)
+            else Process(settings, data.x, data.rows, prefix, theta=forward.theta_names)
         )
         # Whether the covariance is σ0² times a matrix that does not involve σ0².
         self.in_noise_units = alone and self.emulator is None
         self._process_prior: Callable[[Values], Tensor] | None = None
         self._add_variances()
 
+    def __str__(self) -> str:
+        source = f"source {self.forward.name!r}"
+        return f"variable {self.name!r} of {source}" if self.name else source
+
     def _add_variances(self) -> None:
         data, process = self.data, self.process
         centre = math.log(data.spread**2 * data.weight) - 3
         noise = Parameter(self.noise_name, data.known_variance, centre=centre, scale=2.5)
-        self.improper_noise = data.known_variance is None and self.source.noise_prior is None
+        self.improper_noise = data.known_variance is None and self.measurements.noise_prior is None
         variance = None if process is None else process.settings.variance
         self.collapsed = self.in_noise_units and noise.varies and variance is None
         self._derived = None
@@ -135,13 +136,11 @@ class Variable:
         if it has no process of its own, and otherwise 1/σ0² tapered at tiny total variances.
         """
         density = 0.0 if self._process_prior is None else self._process_prior(values)
-        if self.emulator is not None:
-            density = density + self.emulator.log_prior(stack(values, self._own_names))
         if not self._explicit_noise:
             return density
         noise, data = values[self.noise_name], self.data
-        if self.source.noise_prior is not None:
-            shape, scale = self.source.noise_prior
+        if self.measurements.noise_prior is not None:
+            shape, scale = self.measurements.noise_prior
             constant = shape * math.log(scale) - math.lgamma(shape)
             return density + constant - (shape + 1) * noise.log() - scale / noise
         if self.process is None and not self._alone:
@@ -149,13 +148,9 @@ class Variable:
         total = noise / data.weight + (0 if self.process is None else values[self.variance_name])
         return density - noise.log() - (_TAPER * data.spread * total.rsqrt()).log1p()
 
-    def arguments(self, values: Values) -> Tensor:
-        """What the simulator takes as θ, (B, p)."""
-        return stack(values, self.theta_names + self._own_names)
-
-    def simulate(self, values: Values) -> Tensor:
-        """The simulator at the distinct inputs, (B, n)."""
-        return self.simulator.batch(self.data.x, self.arguments(values))
+    def pick(self, outputs: Tensor) -> Tensor:
+        """Its own (B, n) of the simulator's outputs."""
+        return outputs[:, self.index, self.column]
 
     def covariance(self, values: Values) -> Tensor:
         """Of all that is this source's own: (B, n, n), or (B, n) if diagonal.
@@ -170,7 +165,9 @@ class Variable:
             ratio = unit / values[self.process.nugget_name][:, None]
             dense.append(ratio[..., None] * self.process.matrix(values))
         if self.emulator is not None:
-            dense.append(self.emulator.covariance(self.data.x, self.data.x, self.arguments(values)))
+            dense.append(
+                self.emulator.covariance(self.data.x, self.data.x, self.forward.arguments(values))
+            )
         if noise.ndim == 2:
             return sum(dense, unit[..., None] * noise)
         return add_diagonal(sum(dense[1:], dense[0]), unit * noise) if dense else unit * noise

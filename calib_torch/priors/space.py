@@ -13,7 +13,16 @@ from ..errors import InputError
 from .distributions import StandardisedPrior
 from .scalar import as_prior
 
-__all__ = ["Parameter", "ParameterSpace", "Setting", "Values", "as_setting", "labels_of"]
+__all__ = [
+    "Parameter",
+    "ParameterSpace",
+    "Setting",
+    "Values",
+    "as_setting",
+    "labels_of",
+    "stack",
+    "take",
+]
 
 # A batch of values (B,) for each parameter, by name.
 Values = dict[str, Tensor]
@@ -62,6 +71,19 @@ class Parameter:
             else 1
         )
         return [self.name] if size == 1 else [f"{self.name}_{i + 1}" for i in range(size)]
+
+
+def stack(values: Values, names: Sequence[str]) -> Tensor:
+    """The named values as columns (B, len(names))."""
+    if not names:
+        any_value = next(iter(values.values()))
+        return any_value.new_empty(len(any_value), 0)
+    return torch.stack([values[name] for name in names], 1)
+
+
+def take(values: Values, rows: slice | Tensor) -> Values:
+    """Some rows of a batch of values."""
+    return {name: value[rows] for name, value in values.items()}
 
 
 def labels_of(parameters: Sequence[Parameter]) -> list[str]:

@@ -1,11 +1,13 @@
 """The report of a calibration."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..model.measurements import Measurements
 from ..model.source import Source
 from ..results.diagnostics import MAX_RHAT
 from ..results.fits import Fit, Posterior
@@ -18,7 +20,7 @@ from .style import BLUE, GREY, ORANGE, literal, panels
 
 __all__ = ["add_fit", "draw_band", "opening", "verdict"]
 
-_MOST_SOURCES, _MOST_POINTS, _MOST_PANELS = 12, 400, 12
+_MOST_POINTS, _MOST_PANELS = 400, 12
 
 
 def verdict(fit: Fit) -> str:
@@ -99,59 +101,75 @@ def draw_band(axis: Axes, x: np.ndarray, part: Predictive, colour: str, label: s
         axis.plot(x, part.mean, ".", color=colour, label=label)
 
 
-def add_fit(page: Page, fit: Fit, made: Mapping[str, Prediction]) -> None:
-    """Add the fit, the discrepancy and the biases.
+class _View(NamedTuple):
+    """One variable of one source, with a prediction to draw."""
 
-    Predictions already `made` are used if they suit.
+    title: str
+    input_names: list[str]
+    data: Measurements
+    prediction: Prediction
+    rows: np.ndarray  # those of the data that are predicted, if there are several inputs
+
+
+def _view(
+    fit: Fit, name: str, source: Source, data: Measurements, made: Prediction | None
+) -> _View:
+    rows = np.arange(0, len(data.y), 1 + len(data.y) // _MOST_POINTS)
+    if data.x.shape[1] > 1:
+        weights = 1.0 if data.weights is None else data.weights[rows]
+        made = fit.predict(data.x[rows], name, variable=data.variable, weights=weights)
+    elif made is None or len(made.x) < 2 or not (np.diff(made.x[:, 0]) > 0).all():
+        x = source.prediction_inputs()
+        made = fit.predict(x[:: 1 + len(x) // _MOST_POINTS], name, variable=data.variable)
+    title = [name if len(fit.sources) > 1 else "", data.variable]
+    return _View(", ".join(filter(None, title)), source.input_names, data, made, rows)
+
+
+def add_fit(page: Page, fit: Fit, made: Mapping[tuple[str, str], Prediction]) -> None:
+    """Add the fit, the discrepancies and the biases.
+
+    Predictions already `made`, by source and variable, are used if they suit.
     """
-    likelihood = fit._record.likelihood
-    variables = likelihood.variables[:_MOST_SOURCES]
-    views = []
-    for variable in variables:
-        source, prediction = variable.source, made.get(variable.name)
-        rows = np.arange(0, len(source.y), 1 + len(source.y) // _MOST_POINTS)
-        if source.x.shape[1] > 1:
-            prediction = fit.predict(
-                source.x[rows],
-                variable.name,
-                weights=1.0 if source.weights is None else source.weights[rows],
-            )
-        elif (
-            prediction is None
-            or len(prediction.x) < 2
-            or not (np.diff(prediction.x[:, 0]) > 0).all()
-        ):
-            x = source.prediction_inputs()
-            prediction = fit.predict(x[:: 1 + len(x) // _MOST_POINTS], variable.name)
-        views.append(
-            (variable.name if len(likelihood.variables) > 1 else "", source, prediction, rows)
-        )
-
+    measured = [
+        (name, source, data)
+        for name, source in zip(fit.source_names, fit.sources, strict=True)
+        for data in source.measurements
+    ]
+    views = [
+        _view(fit, name, source, data, made.get((name, data.variable)))
+        for name, source, data in measured[:_MOST_PANELS]
+    ]
     figure, axes = panels(len(views), 2, (8.0, 4.2) if len(views) == 1 else (5.1, 3.2))
-    for axis, (name, source, prediction, rows) in zip(axes, views, strict=True):
-        _draw_fit(axis, source, prediction, rows)
-        axis.set_title(literal(name))
+    for axis, view in zip(axes, views, strict=True):
+        _draw_fit(axis, view)
+        axis.set_title(literal(view.title))
     axes[0].legend(frameon=False)
     text = "Bands hold 95%. Reality is the simulator, the trend and the discrepancy together."
-    if len(likelihood.variables) > _MOST_SOURCES:
-        text += f" The first {_MOST_SOURCES} sources are shown."
+    if len(measured) > _MOST_PANELS:
+        text += f" The first {_MOST_PANELS} of {len(measured)} are shown."
     page.add("Fit", text, figure)
-    if likelihood.discrepancy is not None:
+    # Sources share the discrepancy of a variable, so the first of each shows it.
+    firsts: dict[str, _View] = {}
+    for view in views:
+        if view.prediction.has_discrepancy:
+            firsts.setdefault(view.data.variable, view._replace(title=view.data.variable))
+    if firsts:
         page.add(
             "Discrepancy",
             "What the calibrated simulator and trend get wrong.",
-            _plot_term(views[:1], "discrepancy"),
+            _plot_term(list(firsts.values()), "discrepancy"),
         )
-    if biased := [view for view in views if view[1].bias is not None]:
+    if biased := [view for view in views if view.data.bias is not None]:
         page.add(
             "Measurement bias", "What each source alone gets wrong.", _plot_term(biased, "bias")
         )
 
 
-def _draw_fit(axis: Axes, source: Source, prediction: Prediction, rows: np.ndarray) -> None:
-    output = literal(source.output_name)
-    if source.x.shape[1] > 1:
-        measured = source.y[rows]
+def _draw_fit(axis: Axes, view: _View) -> None:
+    _, input_names, data, prediction, rows = view
+    output = literal(data.output_name)
+    if data.x.shape[1] > 1:
+        measured = data.y[rows]
         axis.axline((measured[0], measured[0]), slope=1, color=GREY, linewidth=0.8)
         axis.plot(
             measured,
@@ -164,33 +182,28 @@ def _draw_fit(axis: Axes, source: Source, prediction: Prediction, rows: np.ndarr
         draw_band(axis, measured, prediction.observation, BLUE, "predicted measurement")
         axis.set(xlabel=f"measured {output}", ylabel=f"predicted {output}")
         return
-    x, step = prediction.x[:, 0], 1 + len(source.y) // 5000
+    x, step = prediction.x[:, 0], 1 + len(data.y) // 5000
     axis.plot(
-        source.x[::step, 0],
-        source.y[::step],
+        data.x[::step, 0],
+        data.y[::step],
         ".",
         color="black",
-        markersize=5 if len(source.y) < 200 else 2,
+        markersize=5 if len(data.y) < 200 else 2,
         label="measurements",
     )
     draw_band(axis, x, prediction.reality, BLUE, "reality")
     axis.plot(
         x, prediction.simulator_plus_trend.mean, "--", color=ORANGE, label="simulator + trend"
     )
-    axis.set(xlabel=literal(source.input_names[0]), ylabel=output)
+    axis.set(xlabel=literal(input_names[0]), ylabel=output)
 
 
-def _plot_term(views: list[tuple[str, Source, Prediction, np.ndarray]], term: str) -> Figure:
-    cases = [(view, column) for view in views for column in range(view[1].x.shape[1])][
-        :_MOST_PANELS
-    ]
+def _plot_term(views: list[_View], term: str) -> Figure:
+    cases = [(view, column) for view in views for column in range(len(view.input_names))]
+    cases = cases[:_MOST_PANELS]
     figure, axes = panels(len(cases), 2, (8.0, 3.0) if len(cases) == 1 else (5.1, 2.6))
-    for axis, ((name, source, prediction, _), column) in zip(axes, cases, strict=True):
+    for axis, (view, column) in zip(axes, cases, strict=True):
         axis.axhline(0, color=GREY, linewidth=0.8)
-        draw_band(axis, prediction.x[:, column], getattr(prediction, term), BLUE, term)
-        axis.set(
-            xlabel=literal(source.input_names[column]),
-            ylabel=term,
-            title=literal(name) if term == "bias" else "",
-        )
+        draw_band(axis, view.prediction.x[:, column], getattr(view.prediction, term), BLUE, term)
+        axis.set(xlabel=literal(view.input_names[column]), ylabel=term, title=literal(view.title))
     return figure

@@ -21,7 +21,7 @@ def write_report(
     title: str = "Calibration",
     *,
     scores: Mapping[str, float] | None = None,
-    predictions: Mapping[str, Prediction] | None = None,
+    predictions: Mapping[tuple[str, str], Prediction] | None = None,
     images: Mapping[str, ImageFit] | None = None,
 ) -> Path:
     """Write the HTML report of a posterior, an estimate or an emulator.
@@ -31,7 +31,8 @@ def write_report(
         path: The file, which needs no other.
         title: The heading of a calibration's report.
         scores: A table to show, such as `fit.scores()`.
-        predictions: Those that are made already, by source. They are drawn where they suit.
+        predictions: Those that are made already, by the names of their source and variable (""
+            if it has none). They are drawn where they suit.
         images: What `insar.fit_images` gives, to be drawn as maps in place of the fit.
     """
     if isinstance(fit, Emulator):

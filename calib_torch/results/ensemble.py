@@ -7,16 +7,17 @@ from torch import Tensor
 
 from ..arrays import CHUNK, slices
 from ..model.conditional import solve_draws
-from ..model.likelihood import Likelihood, take
+from ..model.forward import ForwardModel
+from ..model.likelihood import Likelihood
 from ..model.submodel import Submodel
-from ..priors.space import Values
+from ..priors.space import Values, take
 from ..progress import progress_bar
 
 __all__ = ["TABLE", "Ensemble"]
 
 # The most numbers in one table of draws by points.
 TABLE = 8 * CHUNK
-# The most draws times inputs for which solves are kept, at 16 bytes each.
+# The most draws times inputs for which outputs and solves are kept, at 24 bytes each.
 _MOST_KEPT = 3e7
 
 
@@ -26,35 +27,51 @@ class Ensemble:
     def __init__(self, likelihood: Likelihood, values: Values) -> None:
         self.likelihood, self.values = likelihood, values
         self.size = len(values[likelihood.theta_names[0]])
+        self.draws = torch.arange(self.size, device=likelihood.device)
+        self._runs: dict[ForwardModel, Tensor] = {}
         self._solved: dict[Submodel, tuple[Tensor, Tensor]] = {}
 
-    def at_data(
-        self, submodel: Submodel, values: Values, batch: int
-    ) -> Iterator[tuple[Values, Tensor]]:
-        """Batches of `values`, with the submodel's simulators at its data."""
-        # Simulators take larger batches than factorisations do, since an ODE pays by the call.
-        for block in slices(
-            len(values[self.likelihood.theta_names[0]]), TABLE // len(submodel.mean)
-        ):
-            outer = take(values, block)
-            outputs = submodel.simulate(outer)
-            for rows in slices(len(outputs), min(batch, self.likelihood.batch)):
-                yield take(outer, rows), outputs[rows]
+    def at_data(self, submodel: Submodel, batch: int) -> Iterator[tuple[Values, Tensor]]:
+        """Batches of all the draws, with the submodel's simulators at its data."""
+        return self._at_data(submodel, self.draws, batch)
+
+    def outputs(self, submodel: Submodel, draws: Tensor) -> Tensor:
+        """The submodel's simulators at its data, for these draws."""
+        forwards = {variable.forward for variable in submodel.variables}
+        return submodel.pick({forward: self._run(forward, draws) for forward in forwards})
 
     def solved(self, submodel: Submodel, draws: Tensor, progress: bool) -> tuple[Tensor, Tensor]:
         """What `solve_draws` gives for these draws."""
         if self.size * len(submodel.mean) > _MOST_KEPT:
-            return self._solve(submodel, take(self.values, draws), progress=False)
+            return self._solve(submodel, draws, progress=False)
         if submodel not in self._solved:
-            self._solved[submodel] = self._solve(submodel, self.values, progress)
+            self._solved[submodel] = self._solve(submodel, self.draws, progress)
         trend, weights = self._solved[submodel]
         return trend[draws], weights[draws]
 
-    def _solve(self, submodel: Submodel, values: Values, progress: bool) -> tuple[Tensor, Tensor]:
+    def _solve(self, submodel: Submodel, draws: Tensor, progress: bool) -> tuple[Tensor, Tensor]:
         parts = []
         with progress_bar("conditioning on the data", progress, self.size, "draws") as bar:
-            for part, outputs in self.at_data(submodel, values, self.size):
+            for part, outputs in self._at_data(submodel, draws, self.size):
                 parts.append(solve_draws(submodel, part, outputs))
                 bar.update(len(outputs))
         trends, weights = zip(*parts, strict=True)
         return torch.cat(trends), torch.cat(weights)
+
+    def _at_data(
+        self, submodel: Submodel, draws: Tensor, batch: int
+    ) -> Iterator[tuple[Values, Tensor]]:
+        # Simulators take larger batches than factorisations do, since an ODE pays by the call.
+        for block in draws.split(max(1, TABLE // len(submodel.mean))):
+            outputs = self.outputs(submodel, block)
+            for rows in slices(len(block), min(batch, self.likelihood.batch)):
+                yield take(self.values, block[rows]), outputs[rows]
+
+    def _run(self, forward: ForwardModel, draws: Tensor) -> Tensor:
+        width = len(forward.x) * len(forward.source.measurements)
+        if self.size * width > _MOST_KEPT:
+            return forward(take(self.values, draws))
+        if forward not in self._runs:
+            blocks = self.draws.split(max(1, TABLE // width))
+            self._runs[forward] = torch.cat([forward(take(self.values, part)) for part in blocks])
+        return self._runs[forward][draws]

@@ -20,9 +20,10 @@ from ..arrays import (
     resolve_device,
     to_numpy,
 )
-from ..errors import InputError, warn
+from ..errors import InputError, check_choice, warn
 from ..io.atomic import PathLike
 from ..io.netcdf import Archive, Groups, Json, variable_names
+from ..model.code import Code
 from ..model.likelihood import Likelihood
 from ..model.source import Source
 from ..model.variable import Variable
@@ -31,7 +32,7 @@ from .ensemble import Ensemble
 from .prediction import Prediction
 from .predictor import Predictor
 from .record import ModelRecord
-from .validation import leave_one_out
+from .validation import leave_one_out, summarise_scores
 
 __all__ = ["Estimate", "Fit", "Posterior", "restore_fit"]
 
@@ -69,6 +70,13 @@ class Fit(ABC):
         return [source["name"] for source in self._record.description["sources"]]
 
     @property
+    def variable_names(self) -> list[str]:
+        """The names that the sources give their variables, if any."""
+        sources = self._record.description["sources"]
+        names = (variable["name"] for source in sources for variable in source["variables"])
+        return list(dict.fromkeys(filter(None, names)))
+
+    @property
     def sources(self) -> list[Source]:
         """The measurements that were fitted. A loaded result has them once it has its code."""
         return list(self._record.likelihood.sources)
@@ -89,6 +97,7 @@ class Fit(ABC):
         x: ArrayLike,
         source: str | None = None,
         *,
+        variable: str | None = None,
         weights: ArrayLike | None = None,
         noise_sd: ArrayLike | None = None,
         draws: int | None = None,
@@ -100,6 +109,7 @@ class Fit(ABC):
             x: The points. A table with the data's column names is read by name.
             source: The source's name, if there are several. Where they all have the same simulator
                 it may be left out, which gives reality without any source's own trend.
+            variable: The variable's name, if there are several.
             weights: The weights of new observations, 1 by default.
             noise_sd: Their noise's standard deviation, in place of weights.
             draws: How many posterior draws to use, evenly spaced: by default 4,000 for a cheap
@@ -107,8 +117,9 @@ class Fit(ABC):
             progress: Whether long work shows a progress bar.
         """
         likelihood = self._record.likelihood
-        variable = _variable(likelihood, source)
-        points = as_inputs(x, "x", variable.source.input_names)
+        chosen, has_source = _choose(likelihood, source, variable)
+        forward = chosen.forward
+        points = as_inputs(x, "x", forward.source.input_names)
         if weights is not None and noise_sd is not None:
             raise InputError("Give weights or noise_sd for new observations, not both.")
         noise = np.zeros((len(points), 2))
@@ -119,17 +130,10 @@ class Fit(ABC):
         else:
             noise[:, 1] = _per_point(noise_sd, "noise_sd", len(points)) ** 2
         ensemble, at = self._ensemble(draws), as_tensor(points, likelihood.device)
-        for note in variable.simulator.cautions(at, variable.arguments(ensemble.values)):
+        for note in forward.simulator.cautions(at, forward.arguments(ensemble.values)):
             warn(note)
-        predictor = Predictor(ensemble, variable, at, as_tensor(noise, likelihood.device), progress)
-        has_source = source is not None or len(likelihood.variables) == 1
-        return Prediction(
-            predictor,
-            points,
-            variable.source.input_names,
-            has_source,
-            variable.source.bias is not None,
-        )
+        predictor = Predictor(ensemble, chosen, at, as_tensor(noise, likelihood.device), progress)
+        return Prediction(predictor, points, forward.source.input_names, has_source)
 
     def leave_one_out(self, draws: int | None = None) -> pd.DataFrame:
         """The mean measurement at each distinct input, as the rest of the data predict it.
@@ -145,6 +149,7 @@ class Fit(ABC):
         y: ArrayLike | None = None,
         source: str | None = None,
         *,
+        variable: str | None = None,
         weights: ArrayLike | None = None,
         noise_sd: ArrayLike | None = None,
         draws: int | None = None,
@@ -155,27 +160,26 @@ class Fit(ABC):
         standard error, the RMSE, the coverage of 95% bands, and the largest Pareto k.
         "simulator_rmse" is the error of the calibrated simulator and trend alone, at the data.
         Held-out rows have the source's median weight, unless `weights` or `noise_sd` are given.
+        Several variables each get these scores under their names too.
         """
-        table = self.leave_one_out(draws)
-        errors = []
-        for variable in self._record.likelihood.variables:
-            fitted = self.predict(
-                to_numpy(variable.data.x), variable.name, draws=draws
-            ).simulator_plus_trend
-            errors.append(fitted.mean - to_numpy(variable.data.mean))
-        scores = {
-            "loo_log_score": table["log_density"].sum(),
-            "loo_log_score_se": table["log_density"].std() * np.sqrt(len(table)),
-            "loo_rmse": _rms(table["observed"] - table["mean"]),
-            "loo_coverage": table["probability_below"].between(0.025, 0.975).mean(),
-            "loo_pareto_k": table["pareto_k"].max(),
-            "simulator_rmse": _rms(np.concatenate(errors)),
-        }
+        likelihood, table = self._record.likelihood, self.leave_one_out(draws)
+        errors = {}
+        for entry in likelihood.variables:
+            x_data, name = to_numpy(entry.data.x), entry.forward.name
+            fitted = self.predict(x_data, name, variable=entry.name, draws=draws)
+            errors[entry] = fitted.simulator_plus_trend.mean - to_numpy(entry.data.mean)
+        scores = summarise_scores(table, np.concatenate(list(errors.values())))
+        for name in self.variable_names if len(self.variable_names) > 1 else ():
+            own = np.concatenate([value for entry, value in errors.items() if entry.name == name])
+            found = summarise_scores(table[table["variable"] == name], own)
+            scores |= {f"{name}.{key}": value for key, value in found.items()}
         if x is not None or y is not None:
+            if x is None or y is None:
+                raise InputError("Held-out scores need both x and y.")
             if weights is None and noise_sd is None:
-                weights = _variable(self._record.likelihood, source).source.median_weight
+                weights = _choose(likelihood, source, variable)[0].measurements.median_weight
             held_out = self.predict(
-                x, source, weights=weights, noise_sd=noise_sd, draws=draws
+                x, source, variable=variable, weights=weights, noise_sd=noise_sd, draws=draws
             ).score(y)
             scores |= {f"held_out_{name}": value for name, value in held_out.items()}
         return {name: float(value) for name, value in scores.items()}
@@ -288,7 +292,7 @@ class Estimate(Fit):
         return pd.Series(self.values, name="estimate").rename_axis("parameter").to_frame()
 
 
-def restore_fit(archive: Archive, code: Mapping[str, Any], device: Device) -> Posterior | Estimate:
+def restore_fit(archive: Archive, code: Code, device: Device) -> Posterior | Estimate:
     """A saved result, which can predict if `code` has what its model needs."""
     groups, description = dict(archive.groups), archive.description
     saved, prior, stats = (groups.pop(name, {}) for name in ("posterior", "prior", "sample_stats"))
@@ -300,31 +304,35 @@ def restore_fit(archive: Archive, code: Mapping[str, Any], device: Device) -> Po
     return Posterior(record, table, description["info"], prior, stats["lp"])
 
 
-def _rms(errors: np.ndarray | pd.Series) -> float:
-    return float(np.sqrt(np.mean(np.square(errors))))
-
-
 def _first_draw(table: Mapping[str, np.ndarray]) -> dict[str, float]:
     return {name: float(value[0, 0]) for name, value in table.items()}
 
 
-def _variable(likelihood: Likelihood, source: str | None) -> Variable:
+def _choose(likelihood: Likelihood, source: str | None, name: str | None) -> tuple[Variable, bool]:
+    """The variable to predict, and whether it is that of one source and not of all alike."""
+    found = likelihood.variables
     if source is not None:
-        return likelihood.variable(str(source))
-    variables = likelihood.variables
-    first = variables[0]
+        check_choice("source", str(source), [forward.name for forward in likelihood.forwards])
+        found = [variable for variable in found if variable.forward.name == str(source)]
+    names = list(dict.fromkeys(variable.name for variable in found))
+    if name is None and len(names) > 1:
+        raise InputError(f"Name the variable: predict(x, variable=…) with one of {names}.")
+    if name is not None:
+        check_choice("variable", name, names)
+        found = [variable for variable in found if variable.name == name]
+    first = found[0].forward
     alike = all(
-        variable.source.shares_simulator_with(first.source)
-        and variable.theta_names == first.theta_names
+        variable.forward.source.shares_simulator_with(first.source)
+        and variable.forward.theta_names == first.theta_names
         and variable.emulator is None
-        for variable in variables
+        for variable in found
     )
-    if len(variables) > 1 and not alike:
+    if len(found) > 1 and not alike:
         raise InputError(
             "The sources have different simulators, so name one: predict(x, source=…) with one "
-            f"of {[m.name for m in variables]}."
+            f"of {[variable.forward.name for variable in found]}."
         )
-    return variables[0]
+    return found[0], len(found) == 1
 
 
 def _per_point(value: ArrayLike, name: str, size: int) -> np.ndarray:

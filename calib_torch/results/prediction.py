@@ -50,9 +50,10 @@ class Prediction:
         x: np.ndarray,
         names: Sequence[str],
         has_source: bool,
-        has_bias: bool,
     ) -> None:
         self.x, self._names, self._predictor = x, list(names), predictor
+        self.has_discrepancy = predictor.submodel.discrepancy is not None
+        has_bias = predictor.variable.measurements.bias is not None
         own = set() if has_source else {"trend"}
         self._parts = {
             name: Part(predictor, frozenset(terms - own))

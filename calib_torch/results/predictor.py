@@ -11,8 +11,8 @@ from torch import Tensor
 from ..arrays import CHUNK, slices, to_numpy
 from ..errors import warn
 from ..model.conditional import Conditional
-from ..model.likelihood import take
 from ..model.variable import Variable
+from ..priors.space import take
 from ..progress import progress_bar
 from ..randomness import Random
 from .ensemble import TABLE, Ensemble
@@ -32,10 +32,10 @@ class Predictor:
     def __init__(
         self, ensemble: Ensemble, variable: Variable, x: Tensor, noise: Tensor, progress: bool
     ) -> None:
-        self._ensemble, self._variable, self._x = ensemble, variable, x
+        self._ensemble, self.variable, self._x = ensemble, variable, x
         self._noise, self._progress = noise, progress
-        self._submodel = ensemble.likelihood.submodel_of(variable)
-        self._draws = torch.arange(ensemble.size, device=x.device)
+        self.submodel = ensemble.likelihood.submodel_of(variable)
+        self._draws = ensemble.draws
         # Whether a table of all draws by all points is small enough to keep.
         self._whole = ensemble.size * len(x) <= TABLE or len(x) == 1
 
@@ -46,7 +46,7 @@ class Predictor:
             return
         for points in slices(len(self._x), TABLE // self._ensemble.size):
             yield Predictor(
-                self._ensemble, self._variable, self._x[points], self._noise[points], self._progress
+                self._ensemble, self.variable, self._x[points], self._noise[points], self._progress
             )
 
     @torch.no_grad()
@@ -58,7 +58,7 @@ class Predictor:
     def components(self, terms: frozenset[str]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Each draw's means and standard deviations (S, points), for consecutive runs of points."""
         random = terms & {"discrepancy", "bias"} or (
-            "simulator" in terms and self._variable.emulator
+            "simulator" in terms and self.variable.emulator
         )
         for piece in self.pieces():
             zero = self._x.new_zeros(self._ensemble.size, len(piece._x))
@@ -76,7 +76,7 @@ class Predictor:
         x, random, total = self._x, Random(seed, self._x.device), self._ensemble.size
         picks, paths = random.permutation(max(size, total))[:size] % total, []
         for draws, means in self._batches_of_means(
-            picks, _DRAWN, len(x) * (len(x) + len(self._submodel.mean))
+            picks, _DRAWN, len(x) * (len(x) + len(self.submodel.mean))
         ):
             path = _total(means, terms, x.new_zeros(len(draws), len(x)))
             covariance = _total(
@@ -104,7 +104,7 @@ class Predictor:
 
     @cached_property
     def _covariances(self) -> dict[tuple[str, str], Tensor]:
-        width, batches = self._submodel.cross_size, []
+        width, batches = self.submodel.cross_size, []
         piece = min(len(self._x), max(64, 4 * CHUNK // width))
         with progress_bar("predicting bands", self._progress, self._ensemble.size, "draws") as bar:
             for draws in self._draws.split(self._batch(piece * width)):
@@ -124,9 +124,9 @@ class Predictor:
     ) -> Iterator[tuple[Tensor, dict[str, Tensor]]]:
         """For work that holds `width` numbers for each draw."""
         with progress_bar("predicting", self._progress, len(draws), "draws") as bar:
-            for block in draws.split(max(1, TABLE // max(len(self._x), len(self._submodel.mean)))):
+            for block in draws.split(max(1, TABLE // max(len(self._x), len(self.submodel.mean)))):
                 simulated = self._simulated[block] if self._whole else self._simulate(block)
-                coefficients, weights = self._ensemble.solved(self._submodel, block, self._progress)
+                coefficients, weights = self._ensemble.solved(self.submodel, block, self._progress)
                 for rows in slices(len(block), self._batch(width)):
                     means = self._conditional(block[rows]).means(
                         self._x, coefficients[rows, :, trend], weights[rows, :, trend]
@@ -141,12 +141,11 @@ class Predictor:
         return max(1, min(self._ensemble.likelihood.batch, 4 * CHUNK // width))
 
     def _conditional(self, draws: Tensor) -> Conditional:
-        return Conditional(self._submodel, self._variable, take(self._ensemble.values, draws))
+        return Conditional(self.submodel, self.variable, take(self._ensemble.values, draws))
 
     def _simulate(self, draws: Tensor) -> Tensor:
-        outputs = self._variable.simulator.batch(
-            self._x, self._variable.arguments(take(self._ensemble.values, draws))
-        )
+        outputs = self.variable.forward(take(self._ensemble.values, draws), self._x)
+        outputs = outputs[..., self.variable.column]
         if not outputs.isfinite().all():
             warn(
                 "The simulator is not finite at some of the new points, and predictions are NaN "
@@ -156,7 +155,7 @@ class Predictor:
 
     def _noise_variance(self, draws: Tensor) -> Tensor:
         return (
-            self._ensemble.values[self._variable.noise_name][draws, None] * self._noise[:, 0]
+            self._ensemble.values[self.variable.noise_name][draws, None] * self._noise[:, 0]
             + self._noise[:, 1]
         )
 

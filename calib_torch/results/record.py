@@ -2,19 +2,17 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import torch
 
 from ..arrays import as_tensor, to_numpy
-from ..errors import InputError, SimulatorError, check_choice
+from ..errors import InputError, SimulatorError
 from ..io.netcdf import Groups, Json
-from ..model.description import CODE, SOURCE_ARRAYS, describe, restore_process, suffix_of
-from ..model.discrepancy import GaSP
+from ..model.code import Code, MissingCode
+from ..model.description import describe, rebuild
 from ..model.likelihood import Likelihood
-from ..model.source import Source
-from ..priors.space import Parameter, Values
+from ..priors.space import Values
 
 __all__ = ["ModelRecord"]
 
@@ -52,64 +50,15 @@ class ModelRecord:
             # The draws matter more than the check.
             return description, groups
 
-    def restore(
-        self, code: Mapping[str, Any], draw: Mapping[str, float], device: torch.device
-    ) -> None:
-        """Rebuild the likelihood from the user's simulator, trend and kernel, if they are all
-        there.
-
-        Each is one object for every place that needs it, or a dict by source name, in which
-        "shared" stands for the discrepancy and the shared trend.
-        """
+    def restore(self, code: Code, draw: Mapping[str, float], device: torch.device) -> None:
+        """Rebuild the likelihood, if all the user's code is there."""
         assert self._saved is not None
         description, groups = self._saved
-        entries = description["sources"]
-        for kind, value in code.items():
-            for name in value if isinstance(value, Mapping) else ():
-                check_choice(f"source for {kind}", name, [*(e["name"] for e in entries), "shared"])
-
-        def given(kind: str, name: str) -> Any:
-            return code[kind].get(name) if isinstance(code[kind], Mapping) else code[kind]
-
-        def supplied(kind: str, name: str, saved: Any = CODE) -> Any:
-            if saved != CODE:
-                return saved
-            if not callable(given(kind, name)):
-                raise _Missing(kind)
-            return given(kind, name)
-
-        def process(saved: Json | None, name: str) -> GaSP | None:
-            return restore_process(
-                saved,
-                saved and supplied("kernel", name, saved["kernel"]),
-                device,
-                given("solver", name),
-            )
-
         try:
-            sources = []
-            for index, entry in enumerate(entries):
-                name, suffix = entry["name"], suffix_of(index, len(entries))
-                arrays: Any = {k: groups["constant_data"].get(k + suffix) for k in SOURCE_ARRAYS}
-                source = Source(
-                    y=groups["observed_data"][f"y{suffix}"],
-                    simulator=supplied("simulator", name),
-                    trend=supplied("trend", name, entry["trend"]),
-                    bias=process(entry["bias"], name),
-                    **{key: entry[key] for key in ("name", "parameters", "noise_prior")},
-                    **arrays,
-                )
-                source.input_names, source.output_name = entry["inputs"], entry["output"]
-                sources.append(source)
-            discrepancy = process(description["discrepancy"], "shared")
-            trend = supplied("trend", "shared", description["trend"])
-        except _Missing as missing:
+            self._likelihood = rebuild(description, groups, code, device)
+        except MissingCode as missing:
             self._missing = str(missing)
             return
-        theta = [Parameter(name, description["fixed"].get(name)) for name in description["theta"]]
-        self._likelihood = Likelihood(
-            sources, theta, discrepancy, trend, description["tolerance"], device
-        )
         self._check_code(groups.get("code_check"), draw)
 
     def _check_code(self, saved: dict[str, np.ndarray] | None, draw: Mapping[str, float]) -> None:
@@ -135,8 +84,10 @@ class ModelRecord:
     @torch.no_grad()
     def _code_outputs(self, draw: Mapping[str, float]) -> dict[str, np.ndarray]:
         likelihood, values = self.likelihood, self._values(draw)
+        runs = {forward: forward(values) for forward in likelihood.forwards}
         outputs = {
-            f"simulator_{i}": m.simulate(values)[0] for i, m in enumerate(likelihood.variables)
+            f"simulator_{index}": variable.pick(runs[variable.forward])[0]
+            for index, variable in enumerate(likelihood.variables)
         }
         outputs |= {f"trend_{i}": g.trend_matrix.sum(1) for i, g in enumerate(likelihood.submodels)}
         for index, part in enumerate(likelihood.parts):
@@ -145,7 +96,3 @@ class ModelRecord:
                     process.rows(values)
                 )[0, 0]
         return {name: to_numpy(value[:: 1 + len(value) // 1000]) for name, value in outputs.items()}
-
-
-class _Missing(Exception):
-    """A kind of code that the user has not given."""

@@ -15,7 +15,7 @@ from ..model.submodel import Submodel
 from ..solvers.regression import regress
 from .ensemble import Ensemble
 
-__all__ = ["MAX_PARETO_K", "leave_one_out"]
+__all__ = ["MAX_PARETO_K", "leave_one_out", "summarise_scores"]
 
 # Above this, importance sampling cannot take an input out of the posterior reliably.
 MAX_PARETO_K = 0.7
@@ -51,15 +51,16 @@ def leave_one_out(ensemble: Ensemble) -> pd.DataFrame:
         log_weights = log_weights - special.logsumexp(log_weights, 0)
         weights = np.exp(log_weights)
         shift = (weights * error).sum(0)
-        owners = np.concatenate(
-            [np.full(len(m.data.x), m.name, dtype=object) for m in submodel.variables]
-        )
-        places = np.concatenate([np.arange(len(m.data.x)) for m in submodel.variables])
+        sizes = [len(variable.data.x) for variable in submodel.variables]
+        labels = {"source": np.repeat([v.forward.name for v in submodel.variables], sizes)[rows]}
+        if any(variable.name for variable in ensemble.likelihood.variables):
+            labels["variable"] = np.full(len(rows), submodel.variables[0].name)
+        places = np.concatenate([np.arange(size) for size in sizes])
         observed = to_numpy(submodel.mean)[rows]
         tables.append(
             pd.DataFrame(
                 {
-                    "source": owners[rows],
+                    **labels,
                     "input": places[rows],
                     "observed": observed,
                     "mean": observed - shift,
@@ -73,6 +74,18 @@ def leave_one_out(ensemble: Ensemble) -> pd.DataFrame:
     return pd.concat(tables, ignore_index=True)
 
 
+def summarise_scores(table: pd.DataFrame, simulator_errors: np.ndarray) -> dict[str, float]:
+    """The scores of some rows of `leave_one_out`, and of the simulator's errors at the data."""
+    return {
+        "loo_log_score": table["log_density"].sum(),
+        "loo_log_score_se": table["log_density"].std() * np.sqrt(len(table)),
+        "loo_rmse": np.sqrt(np.mean((table["observed"] - table["mean"]) ** 2)),
+        "loo_coverage": table["probability_below"].between(0.025, 0.975).mean(),
+        "loo_pareto_k": table["pareto_k"].max(),
+        "simulator_rmse": np.sqrt(np.mean(simulator_errors**2)),
+    }
+
+
 def _moments(
     ensemble: Ensemble, submodel: Submodel, rows: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -81,7 +94,7 @@ def _moments(
     """
     size, index = len(submodel.mean), torch.as_tensor(rows, device=submodel.mean.device)
     units = (torch.arange(size, device=index.device)[:, None] == index).to(submodel.mean.dtype)
-    for values, outputs in ensemble.at_data(submodel, ensemble.values, CHUNK // units.numel()):
+    for values, outputs in ensemble.at_data(submodel, CHUNK // units.numel()):
         columns = torch.cat(
             [(submodel.mean - outputs)[..., None], units.expand(len(outputs), -1, -1)], 2
         )

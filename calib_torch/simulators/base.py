@@ -1,9 +1,10 @@
 """The interface between a model and a simulator."""
 
+import math
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from ..priors.space import Parameter
 
 __all__ = [
+    "Names",
     "Simulator",
     "SimulatorLike",
     "UncertainSimulator",
@@ -22,6 +24,14 @@ __all__ = [
     "has_gradient",
     "with_numeric_gradient",
 ]
+
+
+class Names(NamedTuple):
+    """What a source calls its inputs, its θ and its variables, which it may leave unnamed."""
+
+    inputs: Sequence[str]
+    theta: Sequence[str] | None
+    variables: Sequence[str] = ()
 
 
 class Simulator(ABC):
@@ -39,10 +49,13 @@ class Simulator(ABC):
 
     @abstractmethod
     def batch(self, x: Tensor, theta: Tensor) -> Tensor:
-        """Outputs (B, n) for x (n, p_x) and theta (B, p_θ). A θ that fails gives a row of NaN."""
+        """Outputs (B, n), or (B, n, k) for k variables, for x (n, p_x) and theta (B, p_θ).
 
-    def bound_to(self, inputs: Sequence[str], theta: Sequence[str]) -> "Simulator":
-        """This simulator for a source whose inputs and θ have these names."""
+        A θ that fails gives NaN.
+        """
+
+    def bound_to(self, names: Names) -> "Simulator":
+        """This simulator for a source with these names."""
         return self
 
     def prepare(self, x: Tensor, theta: Tensor) -> None:
@@ -56,7 +69,7 @@ class Simulator(ABC):
     def __call__(self, x: ArrayLike, theta: ArrayLike | Mapping[str, float]) -> Tensor:
         """Outputs (n,) for one θ, which may be a dict, or (B, n) for a matrix of them."""
         if isinstance(theta, Mapping):
-            return self.bound_to(column_names(x) or [], list(theta))(x, list(theta.values()))
+            return self.bound_to(Names(column_names(x) or [], list(theta)))(x, list(theta.values()))
         device = theta.device if isinstance(theta, Tensor) else "cpu"
         theta = as_tensor(theta if isinstance(theta, Tensor) else as_array(theta, "theta"), device)
         outputs = self.batch(as_tensor(as_inputs(x, "x"), device), torch.atleast_2d(theta))
@@ -84,21 +97,55 @@ class UncertainSimulator(Simulator):
         return own.new_zeros(len(own))
 
 
-def as_output(output: ArrayLike, size: int, device: torch.device) -> Tensor:
-    """What a simulator returned for one θ, as a tensor (size,). One NaN stands for all."""
+def as_output(
+    output: ArrayLike | Mapping[str, ArrayLike],
+    shape: tuple[int, ...],
+    variables: Sequence[str],
+    device: torch.device,
+) -> Tensor:
+    """What a simulator returned, with the `shape` (n,) or (B, n) and then an axis of `variables`.
+
+    One NaN stands for all the outputs of its θ.
+    """
+    if isinstance(output, Mapping):
+        if not variables or not set(variables) <= set(output):
+            raise InputError(
+                f"The simulator returned the variables {list(output)}, and y has "
+                f"{list(variables) or 'no names'}. Make y a dict with the same keys, or some."
+            )
+        output = tuple(output[name] for name in variables)
+    if variables and isinstance(output, tuple) and len(output) == len(variables):
+        return torch.stack([as_output(part, shape, (), device) for part in output], -1)
     if not isinstance(output, Tensor):
         output = as_tensor(as_array(output, "The simulator's output"), device)
     if output.is_complex():
         raise InputError("The simulator returned complex numbers. Return real ones.")
-    if output.numel() == 1 and not output.isfinite().all():
-        output = output.reshape(1).expand(size)
-    if output.shape != (size,):
-        hint = " Index the inputs as x[:, 0]." if output.ndim == 2 else ""
-        raise InputError(
-            f"The simulator returned shape {tuple(output.shape)} for {size} distinct inputs. "
-            f"It must return one value for each row of x: shape ({size},).{hint}"
-        )
+    wanted, batch = (*shape, len(variables)) if variables else shape, len(shape) - 1
+    if output.shape != wanted:
+        if output.numel() == math.prod(shape[:-1]) and not output.isfinite().any():
+            output = output.reshape(*shape[:-1], *[1] * (len(wanted) - batch)).expand(wanted)
+        elif output.shape == shape and len(variables) == 1:
+            output = output[..., None]
+        else:
+            raise _wrong_shape(tuple(output.shape[batch:]), wanted[batch:], variables)
     return output.to(device, torch.float64)
+
+
+def _wrong_shape(
+    found: tuple[int, ...], wanted: tuple[int, ...], variables: Sequence[str]
+) -> InputError:
+    remedy = f"It must return one value for each row of x: shape {wanted}."
+    if variables:
+        remedy = (
+            f"It must return a column for each of {list(variables)}: shape {wanted}, or a dict."
+        )
+    elif found == (wanted[0], 1):
+        remedy += " Index the inputs as x[:, 0]."
+    elif len(found) == 2:
+        remedy += " Index the inputs as x[:, 0], or for several variables make y a dict."
+    return InputError(
+        f"The simulator returned shape {found} for {wanted[0]} distinct inputs. {remedy}"
+    )
 
 
 def has_gradient(simulator: Simulator, x: Tensor, theta: Tensor) -> bool:
@@ -107,15 +154,19 @@ def has_gradient(simulator: Simulator, x: Tensor, theta: Tensor) -> bool:
     It does not if the code leaves torch midway, or if a branch that is not taken gives NaN.
     """
     step = 1e-4 * (theta.amax(0) - theta.amin(0))
-    mix = torch.linspace(1, 2, len(x), dtype=x.dtype, device=x.device)
-    point = next((row for row in theta if simulator.batch(x, row[None]).isfinite().all()), theta[0])
+
+    def run(rows: Tensor) -> Tensor:
+        return simulator.batch(x, rows).flatten(1)
+
+    point = next((row for row in theta if run(row[None]).isfinite().all()), theta[0])
+    up, down = run(point + torch.cat([step.diag(), -step.diag()])).chunk(2)
+    mix = torch.linspace(1, 2, up.shape[1], dtype=x.dtype, device=x.device)
     try:
         with warnings.catch_warnings(action="ignore"), torch.enable_grad():
             leaf = point.clone().requires_grad_()
-            (slope,) = torch.autograd.grad(simulator.batch(x, leaf[None])[0] @ mix, leaf)
+            (slope,) = torch.autograd.grad(run(leaf[None])[0] @ mix, leaf)
     except Exception:
         return False
-    up, down = simulator.batch(x, point + torch.cat([step.diag(), -step.diag()])).chunk(2)
     allowed = 0.02 * ((up - down).abs() @ mix) + 1e-13 * (up.abs() @ mix)
     return bool((((up - down) @ mix - 2 * step * slope).abs() <= allowed).all())
 
@@ -123,11 +174,11 @@ def has_gradient(simulator: Simulator, x: Tensor, theta: Tensor) -> bool:
 def with_numeric_gradient(
     function: Callable[[Tensor], Tensor], z: Tensor, columns: Sequence[int], step: float = 1e-4
 ) -> Tensor:
-    """function(z), (B, n), with central differences in `columns` of z (B, d) as its gradient."""
+    """function(z), (B, …), with central differences in `columns` of z (B, d) as its gradient."""
     with torch.no_grad():
         shifts = step * torch.eye(z.shape[1], dtype=z.dtype, device=z.device)[list(columns)]
         points = z + torch.cat([z.new_zeros(1, z.shape[1]), shifts, -shifts])[:, None]
         outputs = function(points.flatten(0, 1)).unflatten(0, points.shape[:2])
         value, up, down = outputs.split([1, len(shifts), len(shifts)])
         slopes = ((up - down) / (2 * step)).nan_to_num(0.0, 0.0, 0.0)
-    return value[0] + torch.einsum("bp,pbn->bn", (z - z.detach())[:, list(columns)], slopes)
+    return value[0] + torch.einsum("bp,pb...->b...", (z - z.detach())[:, list(columns)], slopes)

@@ -4,14 +4,16 @@ import copy
 from abc import abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from typing import Self
 
 import joblib
 import numpy as np
+import torch
 from torch import Tensor
 
-from ..arrays import ArrayLike, as_array, as_tensor, count, to_numpy
+from ..arrays import ArrayLike, as_tensor, count, to_numpy
 from ..errors import InputError
-from .base import Simulator, as_output
+from .base import Names, Simulator, as_output
 from .calling import failure, taking_theta
 
 __all__ = ["BlackBox", "OneAtATime"]
@@ -26,6 +28,7 @@ class OneAtATime(Simulator):
 
     def __init__(self, workers: int) -> None:
         self.workers = count(workers, "workers")
+        self._variables: Sequence[str] = ()
         self._calls = Counter[str]()  # shared with the copies that `bound_to` makes
 
     @property
@@ -37,13 +40,16 @@ class OneAtATime(Simulator):
     def calls(self, value: int) -> None:
         self._calls["runs"] = value
 
+    def bound_to(self, names: Names) -> Self:
+        bound = copy.copy(self)
+        bound._variables = names.variables
+        return bound
+
     @abstractmethod
     def run(self, x: np.ndarray, theta: np.ndarray) -> ArrayLike:
         """The output for one θ."""
 
-    def each(
-        self, jobs: Sequence[tuple[np.ndarray, np.ndarray]]
-    ) -> Iterator[tuple[int, np.ndarray]]:
+    def each(self, jobs: Sequence[tuple[np.ndarray, np.ndarray]]) -> Iterator[tuple[int, Tensor]]:
         """The place among `jobs`, each an (x, θ), and the output of each run as it finishes."""
         parallel = joblib.Parallel(
             self.workers if len(jobs) > 1 else 1,
@@ -54,22 +60,23 @@ class OneAtATime(Simulator):
             joblib.delayed(self._guarded)(*job, i) for i, job in enumerate(jobs)
         ):
             self.calls += 1
-            yield index, output
+            shape = (len(jobs[index][0]),)
+            yield index, as_output(output, shape, self._variables, torch.device("cpu"))
 
     def batch(self, x: Tensor, theta: Tensor) -> Tensor:
         distinct, places = np.unique(to_numpy(theta), axis=0, return_inverse=True)
-        outputs, points = x.new_empty(len(distinct), len(x)), to_numpy(x)
-        for index, output in self.each([(points, row) for row in distinct]):
-            outputs[index] = as_output(output, len(x), x.device)
+        points = to_numpy(x)
+        finished = dict(self.each([(points, row) for row in distinct]))
+        outputs = torch.stack([finished[index] for index in range(len(distinct))]).to(x.device)
         return outputs[as_tensor(places.ravel(), x.device).long()]
 
-    def _guarded(self, x: np.ndarray, theta: np.ndarray, index: int) -> tuple[int, np.ndarray]:
+    def _guarded(self, x: np.ndarray, theta: np.ndarray, index: int) -> tuple[int, ArrayLike]:
         try:
             with np.errstate(all="ignore"):  # NaN is counted and reported as a rejection
                 output = self.run(x.copy(), theta.copy())
         except Exception as error:
             raise failure(error, theta) from error
-        return index, as_array(output, "The simulator's output")
+        return index, output
 
 
 class BlackBox(OneAtATime):
@@ -85,9 +92,9 @@ class BlackBox(OneAtATime):
         super().__init__(workers)
         self.function, self._call = function, taking_theta(function, 1, None)
 
-    def bound_to(self, inputs: Sequence[str], theta: Sequence[str]) -> Simulator:
-        bound = copy.copy(self)
-        bound._call = taking_theta(self.function, 1, theta)
+    def bound_to(self, names: Names) -> Self:
+        bound = super().bound_to(names)
+        bound._call = taking_theta(self.function, 1, names.theta)
         return bound
 
     def run(self, x: np.ndarray, theta: np.ndarray) -> ArrayLike:

@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 
 import numpy as np
@@ -18,7 +18,7 @@ from ..limits import require_memory
 from ..priors.constraint import Condition, Constraint
 from ..priors.theta import Theta, at_levels, theta_parameters
 from ..progress import progress_bar
-from .base import Simulator, SimulatorLike, as_output
+from .base import Names, Simulator, SimulatorLike, as_output
 from .blackbox import OneAtATime
 from .function import LOOP_OPERATIONS, as_simulator
 
@@ -97,6 +97,7 @@ def run_design(
     design: ArrayLike,
     x: ArrayLike | None = None,
     *,
+    variables: Sequence[str] = (),
     checkpoint: PathLike | None = None,
     progress: bool = True,
 ) -> np.ndarray:
@@ -108,13 +109,15 @@ def run_design(
         x: The points (k, p_x) at which every run is made, which gives outputs (D, k). Or the number
             of leading columns of `design` that are x, which gives outputs (D,). So does None,
             which runs at the one point 0.
+        variables: The names of a simulator's several variables, which become a last axis.
         checkpoint: A file that keeps each run as it finishes. The same call resumes from it.
         progress: Whether long work shows a progress bar.
     """
     simulator, rows = as_simulator(simulator), as_inputs(design, "design")
-    if (names := column_names(design)) is not None:
-        leading = x if isinstance(x, int) else 0
-        simulator = simulator.bound_to(column_names(x) or names[:leading], names[leading:])
+    names, leading = column_names(design) or [], x if isinstance(x, int) else 0
+    simulator = simulator.bound_to(
+        Names(column_names(x) or names[:leading], names[leading:] or None, variables)
+    )
     if isinstance(x, int) and not 0 < x < rows.shape[1]:
         raise InputError(
             f"x={x} must be the points of every run, or how many of the design's {rows.shape[1]} "
@@ -122,10 +125,10 @@ def run_design(
         )
     points = x if isinstance(x, int) else as_inputs(0.0 if x is None else x, "x")
     width = 1 if isinstance(points, int) else len(points)
-    require_memory(
-        8.0 * len(rows) * width, f"{len(rows):,} runs of {width:,} outputs", "Use fewer."
-    )
-    outputs, done = np.full((len(rows), width), np.nan), np.zeros(len(rows), dtype=bool)
+    each = width * max(1, len(variables))
+    require_memory(8.0 * len(rows) * each, f"{len(rows):,} runs of {each:,} outputs", "Use fewer.")
+    outputs: np.ndarray = np.full((len(rows), each), np.nan)
+    done = np.zeros(len(rows), dtype=bool)
     with ExitStack() as stack:
         journal = None
         if checkpoint is not None:
@@ -134,6 +137,10 @@ def run_design(
                 name: hashlib.sha256(part.tobytes()).hexdigest()[:16]
                 for name, part in parts.items()
             }
+            if variables:
+                digests["variables"] = hashlib.sha256(repr(list(variables)).encode()).hexdigest()[
+                    :16
+                ]
             journal = stack.enter_context(Journal(checkpoint, digests))
             while (record := journal.read()) is not None:
                 outputs[int(record[0])], done[int(record[0])] = record[1:], True
@@ -142,13 +149,16 @@ def run_design(
         )
         todo = np.flatnonzero(~done)
         for index, output in _runs(simulator, rows[todo], points):
-            outputs[todo[index]] = to_numpy(as_output(output, width, torch.device("cpu")))
+            output = as_output(output, (width,), variables, torch.device("cpu"))
+            outputs[todo[index]] = to_numpy(output).ravel()
             if journal is not None:
                 journal.append(np.append(todo[index], outputs[todo[index]]))
             bar.update()
     outputs[~np.isfinite(outputs)] = np.nan
     if failed := int(np.isnan(outputs).any(1).sum()):
         warn(f"{failed} of {len(rows)} runs were not finite, and are NaN in the outputs.")
+    if variables:
+        outputs = outputs.reshape(len(rows), width, -1)
     return outputs[:, 0] if x is None or isinstance(x, int) else outputs
 
 

@@ -1,13 +1,12 @@
 """A torch function of one θ, batched with vmap where that works and in a loop elsewhere."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
-import torch
 from torch import Tensor
 
 from ..arrays import ArrayLike, allocating_on, is_subclass
 from ..errors import InputError
-from .base import Simulator, SimulatorLike, as_output, has_gradient
+from .base import Names, Simulator, SimulatorLike, as_output, has_gradient
 from .calling import Batched, taking_theta
 
 __all__ = ["LOOP_OPERATIONS", "Function", "as_simulator"]
@@ -19,35 +18,30 @@ LOOP_OPERATIONS = 2e7
 class Function(Simulator):
     """The user's `function(x, theta)`, with x (n, p_x) and theta (p_θ,), which returns (n,).
 
-    In place of theta, it may take θ's entries by their `names`.
+    It may take θ's entries by name, and for k variables it returns (n, k) or a dict.
     """
 
-    def __init__(
-        self, function: Callable[..., ArrayLike], names: Sequence[str] | None = None
-    ) -> None:
+    def __init__(self, function: Callable[..., ArrayLike], names: Names | None = None) -> None:
         self.function = function
-        self._batched = Batched(taking_theta(function, 1, names), (None, 0))
+        self._variables = list(names.variables) if names else []
+        self._call = taking_theta(function, 1, names.theta if names else None)
+        self._batched = Batched(self._call, (None, 0))
 
-    def bound_to(self, inputs: Sequence[str], theta: Sequence[str]) -> Simulator:
-        bound = Function(self.function, theta)
-        return self if bound._batched.function == self._batched.function else bound
+    def bound_to(self, names: Names) -> Simulator:
+        bound = Function(self.function, names)
+        return self if (bound._call, bound._variables) == (self._call, self._variables) else bound
 
     def batch(self, x: Tensor, theta: Tensor) -> Tensor:
         def check(output: ArrayLike) -> Tensor:
-            return as_output(output, len(x), x.device)
+            return as_output(output, (len(x),), self._variables, x.device)
 
         # Tensors that the user's code makes land on the model's device.
         with allocating_on(x.device):
             outputs = self._batched(x.clone(), theta.clone(), check=check)
-        if not (isinstance(outputs, Tensor) and outputs.shape[1:] == (len(x),)):
-            rows = outputs if isinstance(outputs, Tensor) else [outputs]
-            outputs = torch.stack([check(row) for row in rows])
-        check(outputs[0])
         self.operations = 0.0 if self._batched.vectorised else LOOP_OPERATIONS
-        return outputs.to(torch.float64)
+        return as_output(outputs, (len(theta), len(x)), self._variables, x.device)
 
     def prepare(self, x: Tensor, theta: Tensor) -> None:
-        self.batch(x, theta[:1])
         # A failure under autograd says nothing about vmap.
         vectorised, operations = self._batched.vectorised, self.operations
         self.differentiable = has_gradient(self, x, theta)

@@ -1,7 +1,7 @@
 """A system of ordinary differential equations as a simulator."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..arrays import ArrayLike, allocating_on, as_array, as_tensor, check_finite, count, number
 from ..errors import InputError, check_choice
-from .base import Simulator, has_gradient
+from .base import Names, Simulator, has_gradient
 from .calling import Batched, taking_theta
 from .function import LOOP_OPERATIONS
 from .integration import ADAPTIVE, FIXED, Integrator
@@ -28,7 +28,8 @@ class ODE(Simulator):
             or a list of its entries.
         initial: The state at `t0`, or a function from θ to it.
         observe: What is measured: the index of a component, or a function of (state, θ) that gives
-            a number or a vector. By default, the state itself.
+            a number or a vector. By default, the whole state. Its entries are the source's
+            variables in order, and the function may give them as a dict.
         t0: The time of the initial state. No observation may come before it.
         time_column: The column of x that holds the time. Times may be unsorted or repeated.
         component_column: The column of x that says which entry of the observed vector a row
@@ -72,7 +73,7 @@ class ODE(Simulator):
             check_finite(start, "initial")
             initial = partial(_constant, start)
         self._functions = (rhs, initial, observe if callable(observe) else None)
-        self._take_theta(None)
+        self._take_names(None)
         self._index = (
             None if observe is None or callable(observe) else count(observe, "observe", -(2**31))
         )
@@ -92,24 +93,27 @@ class ODE(Simulator):
             adjoint,
         )
 
-    def bound_to(self, inputs: Sequence[str], theta: Sequence[str]) -> Simulator:
+    def bound_to(self, names: Names) -> Simulator:
+        if len(names.variables) > 1 and (self._index, self._component_column) != (None, None):
+            raise InputError(
+                f"y has the variables {list(names.variables)}, and the ODE picks one component. "
+                "Leave out component_column, and let observe be None or a function."
+            )
         bound = copy.copy(self)
-        bound._take_theta(theta)
-        return self if bound._calls == self._calls else bound
+        bound._take_names(names)
+        return bound
 
-    def _take_theta(self, names: Sequence[str] | None) -> None:
-        """Make each of the user's functions one of a batch of θ with these names."""
+    def _take_names(self, names: Names | None) -> None:
+        """Make each of the user's functions one of a batch of θ."""
+        theta = names.theta if names else None
+        self._variables = names.variables if names else None
         rhs, initial, observe = self._functions
-        self._calls = (
-            taking_theta(rhs, 2, names),
-            taking_theta(initial, 0, names),
-            observe and taking_theta(observe, 1, names),
+        rhs = partial(_vector, taking_theta(rhs, 2, theta), ())
+        self._rhs, self._rhs_at_each_time = Batched(rhs, (None, 0, 0)), Batched(rhs, (0, 0, 0))
+        self._initial = Batched(partial(_vector, taking_theta(initial, 0, theta), ()), (0,))
+        self._observe = observe and Batched(
+            partial(_vector, taking_theta(observe, 1, theta), self._variables), (0, 0)
         )
-        rhs, initial, observe = self._calls
-        self._rhs = Batched(partial(_vector, rhs), (None, 0, 0))
-        self._rhs_at_each_time = Batched(partial(_vector, rhs), (0, 0, 0))
-        self._initial = Batched(partial(_vector, initial), (0,))
-        self._observe = observe and Batched(partial(_vector, observe), (0, 0))
 
     def prepare(self, x: Tensor, theta: Tensor) -> None:
         used = {self._time_column, self._component_column}
@@ -139,6 +143,10 @@ class ODE(Simulator):
                 failed = ~states.isfinite().all(2, keepdim=True)
                 states = flat.unflatten(0, states.shape[:2]).masked_fill(failed, torch.nan)
         self.operations = LOOP_OPERATIONS * (0.05 if self._rhs.vectorised else 20)
+        picks = (self._index, self._component_column) != (None, None)
+        unbound = self._variables is None and states.shape[2] > 1
+        if not picks and (self._variables or unbound):
+            return states[places[1:]].transpose(0, 1)
         return states[places[1:], :, self._components(x, states.shape[2])].T
 
     def _derivative(self, t: Tensor, states: Tensor, theta: Tensor) -> Tensor:
@@ -167,7 +175,8 @@ class ODE(Simulator):
         if (self._index is None and size > 1) or not -size <= (self._index or 0) < size:
             raise InputError(
                 f"observe={self._index!r} does not pick one of the {size} components. Give an "
-                "index from 0, a function of (state, theta), or component_column."
+                "index from 0, a function of (state, theta), or component_column. For several "
+                "variables, make y a dict."
             )
         return torch.full((len(x),), self._index or 0, device=x.device)
 
@@ -176,9 +185,13 @@ def _constant(start: np.ndarray, theta: Tensor) -> Tensor:
     return as_tensor(start, theta.device)
 
 
-def _vector(function: Callable[..., ArrayLike], *arguments: Tensor) -> Tensor:
-    """What `function` returns, a number, tensor or list of them, as a vector."""
+def _vector(
+    function: Callable[..., ArrayLike], variables: Sequence[str] | None, *arguments: Tensor
+) -> Tensor:
+    """What `function` returns, a number, tensor, or list or dict of them, as a vector."""
     value, theta = function(*arguments), arguments[-1]
+    if isinstance(value, Mapping):
+        value = [value[name] for name in variables or value]
     if isinstance(value, list | tuple):
         return torch.stack([as_tensor(entry, theta.device).reshape(()) for entry in value])
     value = value if isinstance(value, Tensor) else as_tensor(value, theta.device)

@@ -11,6 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+from torch import Tensor
 
 from ..arrays import number
 from ..errors import InputError, check_choice
@@ -26,6 +27,7 @@ class Program(OneAtATime):
 
     The folder holds x.txt (a row for each point) and theta.txt (a value on each line). The program
     prints one number for each row of x, or writes them to {output_file} if the command names it.
+    For several variables, it gives each row's numbers in turn.
 
     Args:
         command: The program and its arguments. In these, {x_file}, {theta_file} and {output_file}
@@ -66,9 +68,7 @@ class Program(OneAtATime):
         self._stopping = False
         self.timeout, self._on_failure = number(timeout, "timeout", 0), on_failure
 
-    def each(
-        self, jobs: Sequence[tuple[np.ndarray, np.ndarray]]
-    ) -> Iterator[tuple[int, np.ndarray]]:
+    def each(self, jobs: Sequence[tuple[np.ndarray, np.ndarray]]) -> Iterator[tuple[int, Tensor]]:
         self._stopping = False
         try:
             yield from super().each(jobs)
@@ -85,7 +85,7 @@ class Program(OneAtATime):
             np.savetxt(folder / "theta.txt", theta, fmt="%.17g")
             if problem := self._execute(self._arguments(folder, theta), folder):
                 if self._on_failure == "reject":
-                    return np.full(len(x), np.nan)
+                    return np.array(np.nan)
                 errors = (folder / "stderr.txt").read_text(errors="replace").strip()[-500:]
                 raise RuntimeError(
                     f"{problem} (on_failure='reject' would skip such θ). {errors}".strip()
@@ -95,7 +95,10 @@ class Program(OneAtATime):
                 "utf-8-sig", "replace"
             )
         words = re.split(r"[\s,;]+", text.strip())
-        return np.array([float(re.sub(r"(?<=[\d.])[dD]", "e", word)) for word in words if word])
+        values = np.array([float(re.sub(r"(?<=[\d.])[dD]", "e", word)) for word in words if word])
+        if self._variables and len(values) == len(x) * len(self._variables):
+            return values.reshape(len(x), -1)
+        return values
 
     def _arguments(self, folder: Path, theta: np.ndarray) -> list[str]:
         entries = [repr(float(value)) for value in theta]

@@ -22,6 +22,9 @@ def named(x, rate, height):
 def slow_decay(theta):
     return theta["rate"] < theta["height"] / 2
 
+def pair(x, rate):
+    return {"first": decay(x, [rate]), "second": 10 * decay(x, [rate / 2])}
+
 def column(x, theta):
     return 5 * torch.exp(-theta[0] * x)
 

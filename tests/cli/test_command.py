@@ -426,3 +426,28 @@ def test_names_a_fixed_value_and_a_constraint(command, more):
     grid = np.linspace(0.5, 2.5, 3000)
     density = bayarri(None).log_likelihood({"rate": grid}).numpy()
     assert_quantiles(ct.load("out/posterior.nc"), "rate", grid_quantiles(grid, density))
+
+
+def test_several_variables(command, here):
+    data = table("bayarri2007").eval("z = 50 * exp(-x) + y")
+    data.assign(z=data.z.mask(data.x > 2)).to_csv("data.csv", index=False)
+    (here / "run.yaml").write_text(
+        "problem: {data: data.csv, y: {first: y, second: z}, simulator: 'model.py:pair',\n"
+        "  theta: {rate: [0, 9]}, trend: {second: constant}, noise_sd: {first: 0.3}}\n"
+        "discrepancy: {kind: gasp, variables: {second: none}}\npredict: {data: data.csv}\n"
+    )
+    command("run.yaml task=optimize output=out")
+    assert list(ct.load("out/estimate.nc").values) == [
+        "rate",
+        *(f"first.{name}" for name in ("inverse_range", "nugget", "discrepancy_variance")),
+        *(f"second.{name}" for name in ("noise_variance", "trend")),
+    ]
+    command("out/config.yaml task=predict result=out/estimate.nc output=later")
+    then, now = (pd.read_csv(f"{name}/predictions.csv") for name in ("out", "later"))
+    pd.testing.assert_frame_equal(then, now)
+    assert now["variable"].tolist() == ["first"] * 30 + ["second"] * 30
+    assert "second.held_out_rmse" in set(pd.read_csv("later/scores.csv")["score"])
+    command("run.yaml task=design design.size=3 output=design")
+    runs, grid = pd.read_csv("design/runs.csv"), pd.read_csv("design/grid.csv")
+    np.testing.assert_allclose(runs["output_second_2"], 50 * np.exp(-runs.rate / 2 * grid.x[1]))
+    assert "one variable" in command("run.yaml emulator.runs=9 output=bad", status=2).err

@@ -137,7 +137,10 @@ def test_calibration_where_much_of_the_range_blows_up():
     [
         (lambda: ct.ODE(oscillator, [1, 0], 0, method="rk4"), "needs a step size"),
         (lambda: ct.ODE(oscillator, [1, 0], 0, method="dopri"), "Did you mean"),
-        (lambda: ct.ODE(oscillator, [1, 0])([1.0], [1.0]), "does not pick one of the 2"),
+        (
+            lambda: ct.run_design(ct.ODE(oscillator, [1, 0]), [1.0], [1.0]),
+            "does not pick one of the 2",
+        ),
         (lambda: ct.ODE(oscillator, [1, 0], 0)([-1.0], [1.0]), "before t0"),
         (lambda: ct.ODE(oscillator, [1, 0, 0], 0)([1.0], [1.0]), "2 derivative"),
         (

@@ -1,0 +1,60 @@
+"""A source's simulator inside a model."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..arrays import as_tensor, distinct_rows
+from ..errors import check_choice
+from ..priors.space import Values, stack
+from ..simulators.base import Names, UncertainSimulator, as_output
+from .source import Source
+
+__all__ = ["ForwardModel"]
+
+
+class ForwardModel:
+    """One run at the inputs `x` gives all the variables of a source.
+
+    `places` gives each measured row of the source its place in `x`. `parameters` are an emulator's
+    own unknowns, whose names start with `prefix`.
+    """
+
+    def __init__(
+        self, source: Source, name: str, prefix: str, theta: Sequence[str], device: torch.device
+    ) -> None:
+        self.source, self.name = source, name
+        for parameter in source.parameters or ():
+            check_choice(f"parameter of source {name!r}:", parameter, theta)
+        self.theta_names = list(theta if source.parameters is None else source.parameters)
+        names = Names(source.input_names, self.theta_names, source.variable_names)
+        self.simulator = source.simulator.bound_to(names)
+        self._variables = source.variable_names
+        self.emulator = self.simulator if isinstance(self.simulator, UncertainSimulator) else None
+        own = self.emulator.parameters if self.emulator else ()
+        self.parameters = [replace(entry, name=prefix + entry.name) for entry in own]
+        self._own_names = [parameter.name for parameter in self.parameters]
+        measured = source.measured
+        self.places = np.full(len(measured), -1)
+        x, self.places[measured] = distinct_rows(source.inputs[measured])
+        self.x = as_tensor(x, device)
+
+    def arguments(self, values: Values) -> Tensor:
+        """What the simulator takes as θ, (B, p)."""
+        return stack(values, self.theta_names + self._own_names)
+
+    def __call__(self, values: Values, x: Tensor | None = None) -> Tensor:
+        """The outputs (B, n, k) of the k variables, at its own inputs or at others."""
+        x, theta = self.x if x is None else x, self.arguments(values)
+        outputs = self.simulator.batch(x, theta)
+        outputs = as_output(outputs, (len(theta), len(x)), self._variables, x.device)
+        return outputs if self._variables else outputs[..., None]
+
+    def log_prior(self, values: Values) -> Tensor | float:
+        """That of an emulator's own parameters."""
+        if self.emulator is None:
+            return 0.0
+        return self.emulator.log_prior(stack(values, self._own_names))

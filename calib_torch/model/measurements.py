@@ -1,0 +1,151 @@
+"""The measurements of one variable, checked and without their gaps."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from torch.distributions import Distribution
+
+from ..arrays import ArrayLike, as_array, check_finite, column_names, number
+from ..errors import InputError
+from .discrepancy import GaSP, check_process
+from .trend import Trend, check_trend
+
+__all__ = ["InverseGamma", "Measurements", "measure"]
+
+# A torch InverseGamma, or its (shape, scale).
+InverseGamma = Distribution | Sequence[float]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Measurements:
+    """N values `y` at inputs `x` (N, p), which are these `rows` of their source's inputs."""
+
+    variable: str  # "" if the source has one variable, and does not name it
+    output_name: str  # the label of y's column
+    rows: np.ndarray
+    x: np.ndarray
+    y: np.ndarray
+    weights: np.ndarray | None
+    noise_sd: np.ndarray | None
+    noise_correlation: np.ndarray | None
+    noise_prior: tuple[float, float] | None
+    trend: Trend
+    bias: GaSP | None
+
+    @property
+    def prefix(self) -> str:
+        """What the variable puts before the names of its parameters."""
+        return f"{self.variable}." if self.variable else ""
+
+    @property
+    def median_weight(self) -> float:
+        """The weight of a typical measurement."""
+        return 1.0 if self.weights is None else float(np.median(self.weights))
+
+
+def measure(
+    inputs: np.ndarray,
+    y: ArrayLike,
+    variable: str,
+    *,
+    weights: ArrayLike | None,
+    noise_sd: ArrayLike | None,
+    noise_correlation: ArrayLike | None,
+    noise_prior: InverseGamma | None,
+    trend: Trend,
+    bias: GaSP | None,
+) -> Measurements:
+    """The cells of y that have all their values, given a `Source`'s arguments for this variable."""
+    what = f"y[{variable!r}]" if variable else "y"
+    if noise_sd is not None and (weights is not None or noise_prior is not None):
+        other = "weights" if weights is not None else "noise_prior"
+        raise InputError(f"noise_sd fixes the noise, which leaves no role for {other}. Drop one.")
+    table = _replicate_table(y, what)
+    if len(table) != len(inputs):
+        raise InputError(
+            f"x has shape {inputs.shape} and {what} has {len(table)} rows. Give one row of x for "
+            "each row of y."
+        )
+    cell_weights = _for_each_cell(weights, "weights", table.shape)
+    cell_sd = _for_each_cell(noise_sd, "noise_sd", table.shape)
+    kept = ~np.isnan(table) & ~np.isnan(inputs).any(1, keepdims=True)
+    for extra in (cell_weights, cell_sd):
+        if extra is not None:
+            kept &= ~np.isnan(extra)
+    if not kept.any():
+        raise InputError(f"Every row has a missing value in x, {what}, weights or noise_sd.")
+    rows, correlation = np.nonzero(kept)[0], None
+    if noise_correlation is not None:
+        correlation = _correlation(noise_correlation, kept.size)[np.ix_(kept.ravel(), kept.ravel())]
+    return Measurements(
+        variable=variable,
+        output_name=(column_names(y) or [variable or "y"])[0],
+        rows=rows,
+        x=inputs[rows],
+        y=table[kept],
+        weights=None if cell_weights is None else cell_weights[kept],
+        noise_sd=None if cell_sd is None else cell_sd[kept],
+        noise_correlation=correlation,
+        noise_prior=_inverse_gamma(noise_prior),
+        trend=check_trend(trend),
+        bias=check_process(bias, "bias"),
+    )
+
+
+def _replicate_table(y: ArrayLike, what: str) -> np.ndarray:
+    """y as (N, r), with NaN where a row has fewer replicates."""
+    if isinstance(y, list | tuple) and any(
+        isinstance(row, list | tuple) or getattr(row, "ndim", 0) for row in y
+    ):
+        rows = [as_array(row, what).ravel() for row in y]
+        table = np.full((len(rows), max(map(len, rows))), np.nan)
+        for target, row in zip(table, rows, strict=True):
+            target[: len(row)] = row
+    else:
+        table = as_array(y, what)
+    if table.ndim not in (1, 2):
+        raise InputError(f"{what} has shape {table.shape}. Give (rows,) or (rows, replicates).")
+    check_finite(table, what, allow_missing=True)
+    return table[:, None] if table.ndim == 1 else table
+
+
+def _for_each_cell(value: ArrayLike | None, name: str, shape: tuple[int, ...]) -> np.ndarray | None:
+    if value is None:
+        return None
+    array = as_array(value, name)
+    check_finite(array, name, allow_missing=True)
+    if array.shape not in ((), shape[:1], (shape[0], 1), shape):
+        raise InputError(
+            f"{name} has shape {array.shape}. Give one number, or one for each of the {shape[0]} "
+            "rows."
+        )
+    if (array <= 0).any():
+        raise InputError(
+            f"{name} must be positive, but {int((array <= 0).sum())} value(s) are not (the least "
+            f"is {np.nanmin(array):g}). Remove the rows that should not count."
+        )
+    return np.broadcast_to(array[:, None] if array.ndim == 1 else array, shape)
+
+
+def _correlation(value: ArrayLike, size: int) -> np.ndarray:
+    matrix = as_array(value, "noise_correlation")
+    check_finite(matrix, "noise_correlation")
+    if matrix.shape != (size, size):
+        raise InputError(f"noise_correlation has shape {matrix.shape}, and needs ({size}, {size}).")
+    if not (np.allclose(matrix, matrix.T, atol=1e-6) and np.allclose(matrix.diagonal(), 1)):
+        raise InputError(
+            "noise_correlation must be symmetric with ones on its diagonal. "
+            "Give the standard deviations through noise_sd or weights."
+        )
+    return (matrix + matrix.T) / 2
+
+
+def _inverse_gamma(prior: object) -> tuple[float, float] | None:
+    if prior is None:
+        return None
+    if isinstance(prior, Distribution) and type(prior).__name__ == "InverseGamma":
+        prior = (prior.concentration, prior.rate)  # type: ignore[attr-defined]
+    if not (isinstance(prior, list | tuple) and len(prior) == 2):
+        raise InputError(f"noise_prior={prior!r} must be an InverseGamma or its (shape, scale).")
+    return number(prior[0], "noise_prior shape", 0), number(prior[1], "noise_prior scale", 0)
