@@ -3,8 +3,8 @@
 import inspect
 import re
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
-from dataclasses import dataclass
+from contextlib import nullcontext, suppress
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -48,6 +48,23 @@ class _ByName:
         return self.function(*leading, **{name: theta[at] for name, at in self.places.items()})
 
 
+@dataclass
+class _NumberOrVector:
+    """For the one θ there is, which f(x, rate) may treat as a number or index as a vector."""
+
+    function: Callable[..., ArrayLike]
+    is_vector: bool = field(default=False, compare=False)
+
+    def __call__(self, *arguments: Any) -> ArrayLike:
+        *leading, theta = arguments
+        if not self.is_vector:
+            with suppress(IndexError, TypeError, ValueError, RuntimeError):
+                return self.function(*leading, theta[0])
+        result = self.function(*leading, theta)
+        self.is_vector = True
+        return result
+
+
 def taking_theta(
     function: Callable[..., ArrayLike], leading: int, names: Sequence[str] | None
 ) -> Callable[..., ArrayLike]:
@@ -66,7 +83,9 @@ def taking_theta(
     asked = [p for p in rest if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
     all_of_theta = len(asked) > 1 and {p.name for p in asked} <= set(names or ())
     if _accepts(signature, leading + 1) and not all_of_theta:
-        return function
+        only = [p.name for p in asked[:1]]
+        is_named = only and only != ["theta"] and only == list(names or ())
+        return _NumberOrVector(function) if is_named else function
     names = [p.name for p in asked] if names is None else list(names)
     known = _places(names)
     if unknown := [p.name for p in asked if p.name not in known and p.default is p.empty]:

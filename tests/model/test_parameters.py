@@ -204,3 +204,17 @@ def test_a_bad_constraint(constraint, message):
         model(constraint=constraint)
     with pytest.raises(ct.InputError, match=message):
         ct.latin_hypercube(RANGES, 5, constraint=constraint)
+
+
+@pytest.mark.parametrize(
+    "simulator",
+    [
+        lambda x, k: torch.stack([5 * torch.exp(-k * t) for t in x[:, 0]]),
+        lambda x, k: 5 * torch.exp(-k[0] * x[:, 0]),
+        ct.BlackBox(lambda x, k: [5 * np.exp(-k * t) for t in x[:, 0]]),
+        ct.BlackBox(lambda x, k: 5 * np.exp(-x @ k)),
+    ],
+)
+def test_a_single_named_parameter_may_be_a_number_or_a_vector(simulator):
+    found = model(simulator, {"k": (0, 5)}).log_likelihood({"k": [1.0, 2.0]})
+    assert found.diff().item() == pytest.approx(log_posterior(5, 2) - log_posterior(5, 1))
