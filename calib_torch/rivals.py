@@ -115,11 +115,11 @@ def l2_calibration(
 
 def _one_plain_source(model: Calibration) -> Source:
     source = model.sources[0]
-    if len(model.sources) == len(source.measurements) == 1:
+    if len(model.sources) == len(source.measurements) == 1 and not source.ordered:
         columns = (source.weights, source.noise_sd, source.noise_correlation)
         if not any(value is not None and np.ptp(value) for value in columns):
             return source
     raise InputError(
-        "The two-step methods take one variable of one source, with equal weights and independent "
-        "noise. Use ct.sample."
+        "The two-step methods take one variable of one source, with equal weights, independent "
+        "noise and no memory. Use ct.sample."
     )

@@ -126,7 +126,16 @@ def emulate_source(
 
 
 def _grid(sources: list[ct.Source], points: list[Points]) -> pd.DataFrame:
-    """The distinct inputs of the data and of the predictions."""
+    """The distinct inputs of the data and of the predictions, or the series that holds both."""
+    if any(source.ordered for source in sources):
+        inputs, series = sources[0].inputs, points[0].x
+        continues = np.array_equal(series[: len(inputs)], inputs)
+        if len(sources) > 1 or not continues or series.duplicated().any():
+            raise InputError(
+                "Runs of a simulator with memory cover one series, whose rows must differ. Take "
+                "one source, add its time to problem.x, and start any predict.data with its rows."
+            )
+        return series
     parts = [
         np.unique(np.concatenate([source.inputs[source.measured], entry.x]), axis=0)
         for source, entry in zip(sources, points, strict=True)

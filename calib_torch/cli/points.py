@@ -52,6 +52,8 @@ def _from_table(config: Config, source: ct.Source, table: pd.DataFrame, file: st
     if list(table.columns) == [f"column_{i + 1}" for i in range(len(names))]:
         table = table.set_axis(names, axis=1)
     complete = numeric_columns(table, names, file).notna().all(axis=1)
+    if source.ordered and not complete.all():
+        raise InputError(f"{file} has a missing input, and the source is ordered. Fill the gaps.")
     if not complete.all():
         warn(f"{file}: dropped {(~complete).sum()} of {len(table)} rows with a missing input.")
     table = table[complete]

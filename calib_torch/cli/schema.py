@@ -9,7 +9,7 @@ GROUPS = ("problem", "discrepancy", "prior", "sampler", "experiment")
 SIMULATOR_KEYS = ("simulator", "program", "black_box", "workers", "timeout", "on_failure", "grid")
 # The keys of a problem that a source may have of its own.
 PER_SOURCE = (
-    *("data", "x", "y", "trend", "bias", "parameters", *SIMULATOR_KEYS),
+    *("data", "x", "y", "trend", "bias", "ordered", "spin_up", "parameters", *SIMULATOR_KEYS),
     *("weights", "noise_sd", "noise_correlation", "noise_prior"),
 )
 
@@ -39,6 +39,8 @@ class Problem:
     noise_sd: Any = None
     noise_correlation: Any = None
     noise_prior: Any = None
+    ordered: bool = _added(False)
+    spin_up: int = _added(0)
     span: Any = None
     reality: str | None = None
     # Several sources.

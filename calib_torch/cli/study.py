@@ -189,6 +189,8 @@ def _source(rows: _Rows, settings: Problem, simulator: Any, config: Config) -> c
             lambda file: file and ct.read_table(file), settings.noise_correlation
         ),
         noise_prior=settings.noise_prior,
+        ordered=settings.ordered,
+        spin_up=settings.spin_up,
         parameters=None if settings.parameters is None else as_list(settings.parameters),
         name=rows.name,
     )

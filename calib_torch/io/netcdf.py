@@ -95,7 +95,7 @@ def _from_format_1(model: Json) -> None:
     model["shared"] = {"": {key: model.pop(key) for key in ("discrepancy", "trend")}}
     for source in model["sources"]:
         variable = {key: source.pop(key) for key in ("output", "trend", "noise_prior", "bias")}
-        source.update(has_rows=False, variables=[variable | {"name": ""}])
+        source.update(ordered=False, has_rows=False, variables=[variable | {"name": ""}])
 
 
 def _write_group(group: h5netcdf.Group, arrays: Mapping[str, np.ndarray], sampled: bool) -> None:

@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..arrays import as_tensor
 from ..errors import InputError, warn
 from ..priors.space import Values, labels_of, take
 from .forward import ForwardModel
@@ -13,6 +15,8 @@ from .submodel import Submodel
 
 __all__ = ["check_data", "check_not_exact", "check_simulator"]
 
+# Memory can be too short to see at one θ.
+_MEMORY_PROBES = 3
 _GIVE_NOISE = "Give noise_sd or noise_prior, so that the noise need not come from these data alone."
 
 
@@ -65,9 +69,34 @@ def check_simulator(forward: ForwardModel, probes: Values) -> None:
                     f"theta={theta[index].tolist()} differ by {float(change):.3g}. Fix its random "
                     "seed inside the function, or calibrate an emulator of it with nugget=True."
                 )
-            _check_pointwise(forward, probe, first[0])
+            if not forward.source.ordered:
+                _check_no_memory(forward, take(probes, slice(index, index + _MEMORY_PROBES)))
+                _check_pointwise(forward, probe, first[0])
             break
     forward.simulator.prepare(forward.x, theta)
+
+
+def _check_no_memory(forward: ForwardModel, probes: Values) -> None:
+    """Refuse a simulator whose outputs have changed because rows were merged or dropped."""
+    inputs, measured = forward.source.inputs, forward.source.measured
+    if len(inputs) == len(forward.x):
+        return
+    filled = np.where(np.isnan(inputs), np.nanmean(inputs, 0), inputs)
+    try:
+        whole = forward(probes, as_tensor(filled, forward.x.device))
+    except InputError:
+        return  # It cannot run on the rows as they were given, so they are not its history.
+    rows, places = (
+        torch.as_tensor(index, device=forward.x.device)
+        for index in (np.flatnonzero(measured), forward.places[measured])
+    )
+    pairs = zip(forward(probes)[:, places], whole[:, rows], strict=True)
+    if any(_differ(*pair, 1e-3) for pair in pairs):
+        raise InputError(
+            f"The simulator of source {forward.name!r} has memory: its outputs change when equal "
+            "rows are merged as replicates, or rows with a missing value are dropped. Give the "
+            "source ordered=True, so that it gets every row in order."
+        )
 
 
 def _check_pointwise(forward: ForwardModel, probe: Values, outputs: Tensor) -> None:
@@ -75,14 +104,14 @@ def _check_pointwise(forward: ForwardModel, probe: Values, outputs: Tensor) -> N
     if len(outputs) < 3:
         return
     try:
-        rest = forward(probe, forward.x[1:])[0]
+        rest = forward(probe, forward.x[1::2])[0]
     except InputError:
         return  # It runs only at the data, which is enough to calibrate.
-    if _differ(rest, outputs[1:], 0.01):
+    if _differ(rest, outputs[1::2], 0.01):
         warn(
-            f"The simulator of source {forward.name!r} gives other values when its first input is "
+            f"The simulator of source {forward.name!r} gives other values when some inputs are "
             "left out, so its predictions at new inputs will be wrong. Do not let it use x[0], "
-            "x.max() or the like."
+            "x.max() or the like. If it has memory, give the source ordered=True."
         )
 
 

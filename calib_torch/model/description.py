@@ -160,8 +160,9 @@ def _describe_source(forward: ForwardModel) -> Json:
         "name": forward.name,
         "inputs": source.input_names,
         "parameters": source.parameters,
+        "ordered": source.ordered,
         # Whether the variables' x alone would not give the source's rows back.
-        "has_rows": len(source.measurements) > 1,
+        "has_rows": source.ordered or len(source.measurements) > 1,
         "variables": [],
     }
 
@@ -172,7 +173,7 @@ def _rebuild_source(
     """Its rows were checked and reported when it was first made."""
     assert inputs is not None
     source = Source(0.0, [0.0], simulator, parameters=entry["parameters"], name=entry["name"])
-    source.inputs, source.input_names = inputs, entry["inputs"]
+    source.inputs, source.input_names, source.ordered = inputs, entry["inputs"], entry["ordered"]
     return source.with_measurements(measurements)
 
 

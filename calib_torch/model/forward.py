@@ -19,8 +19,9 @@ __all__ = ["ForwardModel"]
 class ForwardModel:
     """One run at the inputs `x` gives all the variables of a source.
 
-    `places` gives each measured row of the source its place in `x`. `parameters` are an emulator's
-    own unknowns, whose names start with `prefix`.
+    `x` are the distinct rows that have a measurement, or all the rows of an ordered source, and
+    `places` gives each measured row its place in `x`. `parameters` are an emulator's own
+    unknowns, whose names start with `prefix`.
     """
 
     def __init__(
@@ -37,9 +38,10 @@ class ForwardModel:
         own = self.emulator.parameters if self.emulator else ()
         self.parameters = [replace(entry, name=prefix + entry.name) for entry in own]
         self._own_names = [parameter.name for parameter in self.parameters]
-        measured = source.measured
-        self.places = np.full(len(measured), -1)
-        x, self.places[measured] = distinct_rows(source.inputs[measured])
+        x, self.places = source.inputs, np.arange(len(source.inputs))
+        if not source.ordered:
+            measured = source.measured
+            x, self.places[measured] = distinct_rows(source.inputs[measured])
         self.x = as_tensor(x, device)
 
     def arguments(self, values: Values) -> Tensor:

@@ -48,6 +48,7 @@ def measure(
     inputs: np.ndarray,
     y: ArrayLike,
     variable: str,
+    spin_up: int,
     *,
     weights: ArrayLike | None,
     noise_sd: ArrayLike | None,
@@ -70,6 +71,7 @@ def measure(
     cell_weights = _for_each_cell(weights, "weights", table.shape)
     cell_sd = _for_each_cell(noise_sd, "noise_sd", table.shape)
     kept = ~np.isnan(table) & ~np.isnan(inputs).any(1, keepdims=True)
+    kept[: int(spin_up)] = False
     for extra in (cell_weights, cell_sd):
         if extra is not None:
             kept &= ~np.isnan(extra)

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 import pandas as pd
 
-from ..arrays import ArrayLike, as_inputs, column_names, distinct_rows, numbered
+from ..arrays import ArrayLike, as_inputs, column_names, count, distinct_rows, numbered
 from ..errors import InputError, check_choice, listed, warn
 from ..simulators.base import SimulatorLike
 from ..simulators.function import as_simulator
@@ -58,6 +58,9 @@ class Source:
         noise_sd: The noise's known standard deviation: one number, or one for each row.
         noise_correlation: The noise's known correlation matrix (N, N).
         noise_prior: An inverse-gamma prior on σ0²: an `InverseGamma`, or its (shape, scale).
+        ordered: The simulator has memory, and gets every row of x in order. Equal rows are then
+            not replicates, and rows without y stay in.
+        spin_up: So many first rows of an `ordered` source are simulated, but not fitted.
         parameters: The names of the part of θ that the simulator takes, in its order.
         name: The source's name in results.
 
@@ -82,6 +85,8 @@ class Source:
         noise_sd: ByVariable[ArrayLike | None] = None,
         noise_correlation: ByVariable[ArrayLike | None] = None,
         noise_prior: ByVariable[InverseGamma | None] = None,
+        ordered: bool = False,
+        spin_up: int = 0,
         parameters: Sequence[str] | None = None,
         name: str | None = None,
     ) -> None:
@@ -91,6 +96,8 @@ class Source:
         self.parameters = None if parameters is None else list(parameters)
         self.inputs = as_inputs(x, "x", allow_missing=True)
         self.input_names = column_names(x) or numbered("x", self.inputs.shape[1])
+        self.ordered = bool(ordered)
+        self._check_order(count(spin_up, "spin_up", 0))
         if isinstance(y, Mapping) and not (y and all(isinstance(k, str) and k for k in y)):
             raise InputError(f"y has the keys {list(y)}. Name each variable with a string.")
         columns = dict(y) if isinstance(y, Mapping) else {"": y}
@@ -105,7 +112,7 @@ class Source:
         self.measurements = []
         for variable, column in columns.items():
             own = {k: for_variable(v, variable, list(columns), k) for k, v in options.items()}
-            self.measurements.append(measure(self.inputs, column, variable, **own))
+            self.measurements.append(measure(self.inputs, column, variable, spin_up, **own))
         self._report_missing()
 
     def __repr__(self) -> str:
@@ -147,8 +154,10 @@ class Source:
         """Where a prediction shows the fit well.
 
         For one input, that is so many even `points` over its `span`, by default that of the data.
-        Otherwise it is the distinct inputs, 2,000 at most.
+        Otherwise it is the distinct inputs, 2,000 at most. An ordered source gives all its rows.
         """
+        if self.ordered:
+            return pd.DataFrame(self.inputs, columns=self.input_names)
         x = distinct_rows(self.inputs[self.measured])[0]
         if x.shape[1] > 1:
             x = x[np.sort(np.random.default_rng(0).permutation(len(x))[:_MOST_INPUTS])]
@@ -159,8 +168,21 @@ class Source:
             x = np.sort(x, 0)
         return pd.DataFrame(x, columns=self.input_names)
 
+    def _check_order(self, spin_up: int) -> None:
+        if spin_up and not self.ordered:
+            raise InputError("spin_up needs ordered=True. Without memory, drop those rows.")
+        if spin_up >= len(self.inputs):
+            raise InputError(
+                f"spin_up={spin_up} leaves none of the {len(self.inputs)} rows to fit."
+            )
+        if self.ordered and len(gaps := np.flatnonzero(np.isnan(self.inputs).any(1))):
+            raise InputError(
+                f"x has a missing value in row {listed(gaps + 1)} (counting from 1), and a "
+                "simulator with memory needs every row. Fill the gaps."
+            )
+
     def _report_missing(self) -> None:
-        if len(dropped := np.flatnonzero(~self.measured)):
+        if not self.ordered and len(dropped := np.flatnonzero(~self.measured)):
             where = "" if self.name is None else f" of source {self.name!r}"
             warn(
                 f"Dropped {len(dropped)} of {len(self.inputs)} rows{where} with missing values "

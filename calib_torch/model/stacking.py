@@ -19,8 +19,8 @@ def stack_sources(sources: Sequence[Source], tolerance: ArrayLike | None = None)
     It takes the first source's trend. `tolerance` is as for a `Calibration`.
     """
     first = sources[0]
-    if any(source.variable_names for source in sources):
-        raise InputError("Stacking takes sources of one variable, whose y is not a dict.")
+    if any(source.variable_names or source.ordered for source in sources):
+        raise InputError("Stacking takes sources that are not ordered, and whose y is not a dict.")
     distinct, rows = zip(*(distinct_rows(source.x) for source in sources), strict=True)
     alike = all(
         source.shares_simulator_with(first)

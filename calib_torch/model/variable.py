@@ -3,8 +3,8 @@
 import math
 from collections.abc import Callable
 
+import numpy as np
 import pandas as pd
-import torch
 from torch import Tensor
 
 from ..arrays import numbered
@@ -51,8 +51,8 @@ class Variable:
         self.column = forward.source.measurements.index(measurements)
         places, index = pd.factorize(forward.places[measurements.rows])
         # The places of its distinct inputs among the simulator's.
-        self.index: Tensor | slice = torch.as_tensor(index, device=forward.x.device)
-        if index.tolist() == list(range(len(forward.x))):
+        self.index: np.ndarray | slice = index
+        if np.array_equal(index, np.arange(len(forward.x))):
             self.index = slice(None)
         self.data = data = reduce_replicates(measurements, forward.x[self.index], places)
         settings = settings and settings._for_inputs(forward.source.input_names)

@@ -1,6 +1,7 @@
 """The report of a calibration."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -109,20 +110,29 @@ class _View(NamedTuple):
     data: Measurements
     prediction: Prediction
     rows: np.ndarray  # those of the data that are predicted, if there are several inputs
+    x: np.ndarray  # the prediction's inputs, as they are drawn
 
 
 def _view(
     fit: Fit, name: str, source: Source, data: Measurements, made: Prediction | None
 ) -> _View:
     rows = np.arange(0, len(data.y), 1 + len(data.y) // _MOST_POINTS)
+    title = ", ".join(filter(None, [name if len(fit.sources) > 1 else "", data.variable]))
+    if source.ordered:
+        if made is None or not np.array_equal(made.x, source.inputs):
+            made = fit.predict(source.inputs, name, variable=data.variable)
+        # A series is drawn along its first input that rises throughout, or along its rows.
+        x = np.c_[source.inputs, np.arange(1, len(source.inputs) + 1)]
+        column = int((np.diff(x, axis=0) > 0).all(0).argmax())
+        x, label = x[:, [column]], [*source.input_names, "row"][column]
+        return _View(title, [label], replace(data, x=x[data.rows]), made, rows, x)
     if data.x.shape[1] > 1:
         weights = 1.0 if data.weights is None else data.weights[rows]
         made = fit.predict(data.x[rows], name, variable=data.variable, weights=weights)
     elif made is None or len(made.x) < 2 or not (np.diff(made.x[:, 0]) > 0).all():
         x = source.prediction_inputs()
         made = fit.predict(x[:: 1 + len(x) // _MOST_POINTS], name, variable=data.variable)
-    title = [name if len(fit.sources) > 1 else "", data.variable]
-    return _View(", ".join(filter(None, title)), source.input_names, data, made, rows)
+    return _View(title, source.input_names, data, made, rows, made.x)
 
 
 def add_fit(page: Page, fit: Fit, made: Mapping[tuple[str, str], Prediction]) -> None:
@@ -166,7 +176,7 @@ def add_fit(page: Page, fit: Fit, made: Mapping[tuple[str, str], Prediction]) ->
 
 
 def _draw_fit(axis: Axes, view: _View) -> None:
-    _, input_names, data, prediction, rows = view
+    _, input_names, data, prediction, rows, _ = view
     output = literal(data.output_name)
     if data.x.shape[1] > 1:
         measured = data.y[rows]
@@ -182,7 +192,7 @@ def _draw_fit(axis: Axes, view: _View) -> None:
         draw_band(axis, measured, prediction.observation, BLUE, "predicted measurement")
         axis.set(xlabel=f"measured {output}", ylabel=f"predicted {output}")
         return
-    x, step = prediction.x[:, 0], 1 + len(data.y) // 5000
+    x, step = view.x[:, 0], 1 + len(data.y) // 5000
     axis.plot(
         data.x[::step, 0],
         data.y[::step],
@@ -204,6 +214,6 @@ def _plot_term(views: list[_View], term: str) -> Figure:
     figure, axes = panels(len(cases), 2, (8.0, 3.0) if len(cases) == 1 else (5.1, 2.6))
     for axis, (view, column) in zip(axes, cases, strict=True):
         axis.axhline(0, color=GREY, linewidth=0.8)
-        draw_band(axis, view.prediction.x[:, column], getattr(view.prediction, term), BLUE, term)
+        draw_band(axis, view.x[:, column], getattr(view.prediction, term), BLUE, term)
         axis.set(xlabel=literal(view.input_names[column]), ylabel=term, title=literal(view.title))
     return figure

@@ -106,7 +106,8 @@ class Fit(ABC):
         """Predict at new inputs x, (m, p) or (m,).
 
         Args:
-            x: The points. A table with the data's column names is read by name.
+            x: The points. A table with the data's column names is read by name. For an ordered
+                source, they are a whole series from its start.
             source: The source's name, if there are several. Where they all have the same simulator
                 it may be left out, which gives reality without any source's own trend.
             variable: The variable's name, if there are several.
@@ -165,9 +166,11 @@ class Fit(ABC):
         likelihood, table = self._record.likelihood, self.leave_one_out(draws)
         errors = {}
         for entry in likelihood.variables:
-            x_data, name = to_numpy(entry.data.x), entry.forward.name
-            fitted = self.predict(x_data, name, variable=entry.name, draws=draws)
-            errors[entry] = fitted.simulator_plus_trend.mean - to_numpy(entry.data.mean)
+            inputs, name = to_numpy(entry.forward.x), entry.forward.name
+            fitted = self.predict(inputs, name, variable=entry.name, draws=draws)
+            errors[entry] = fitted.simulator_plus_trend.mean[entry.index] - to_numpy(
+                entry.data.mean
+            )
         scores = summarise_scores(table, np.concatenate(list(errors.values())))
         for name in self.variable_names if len(self.variable_names) > 1 else ():
             own = np.concatenate([value for entry, value in errors.items() if entry.name == name])

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..arrays import CHUNK, slices, to_numpy
 from ..errors import warn
+from ..limits import require_memory
 from ..model.conditional import Conditional
 from ..model.variable import Variable
 from ..priors.space import take
@@ -45,9 +46,11 @@ class Predictor:
             yield self
             return
         for points in slices(len(self._x), TABLE // self._ensemble.size):
-            yield Predictor(
-                self._ensemble, self.variable, self._x[points], self._noise[points], self._progress
-            )
+            x, noise = self._x[points], self._noise[points]
+            piece = Predictor(self._ensemble, self.variable, x, noise, self._progress)
+            if self.variable.forward.source.ordered:
+                piece._simulated = self._simulated[:, points]
+            yield piece
 
     @torch.no_grad()
     def mean(self, terms: frozenset[str]) -> np.ndarray:
@@ -117,6 +120,8 @@ class Predictor:
 
     @cached_property
     def _simulated(self) -> Tensor:
+        size = len(self._draws) * len(self._x)
+        require_memory(16.0 * size, f"A series of {len(self._x):,} rows", "Use fewer draws.")
         return self._simulate(self._draws)
 
     def _batches_of_means(
