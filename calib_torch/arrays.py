@@ -104,30 +104,13 @@ def check_finite(array: np.ndarray, name: str, allow_missing: bool = False) -> N
         )
 
 
-def as_inputs(
-    value: ArrayLike, name: str, columns: Sequence[str] | None = None, allow_missing: bool = False
-) -> np.ndarray:
-    """Inputs as an (n, p) array, where a one-dimensional value is one input.
-
-    `columns` are the inputs that a fitted model expects. A table that has those names is read by
-    name, so that its column order does not matter.
-    """
-    given = column_names(value)
-    if columns is not None and given is not None:
-        if set(columns) <= set(given) and isinstance(value, pd.DataFrame):
-            value = value.iloc[:, [given.index(column) for column in columns]]
-        elif len(columns) > 1 and set(columns) & set(given):
-            raise InputError(f"{name} has columns {given}, but needs {list(columns)}.")
+def as_inputs(value: ArrayLike, name: str, allow_missing: bool = False) -> np.ndarray:
+    """Inputs as an (n, p) array, where a one-dimensional value is one input."""
     array = as_array(value, name)
     if array.ndim < 2:
         array = array.reshape(-1, 1)
     if array.ndim != 2 or 0 in array.shape:
         raise InputError(f"{name} has shape {array.shape}. Give (rows, inputs) or (rows,).")
-    if columns is not None and array.shape[1] != len(columns):
-        raise InputError(
-            f"{name} has {array.shape[1]} input column(s), but the model has {len(columns)}: "
-            f"{list(columns)}. Give an array of shape (points, {len(columns)})."
-        )
     check_finite(array, name, allow_missing)
     return array
 

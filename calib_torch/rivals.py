@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import qmc
 
-from .arrays import ArrayLike, as_inputs
+from .arrays import ArrayLike
 from .emulation.emulate import emulate
 from .emulation.emulator import Emulator
 from .errors import InputError
@@ -98,7 +98,7 @@ def l2_calibration(
         points = source.x.min(0) + np.ptp(source.x, axis=0) * qmc.Sobol(
             source.x.shape[1], seed=seed
         ).random(1024)
-    points = as_inputs(points, "points", source.input_names)
+    points = source.new_inputs(points, "points")
     reality = process.predict(points).mean
     smooth = Source(
         pd.DataFrame(points, columns=source.input_names),

@@ -26,6 +26,7 @@ from ..arrays import (
 from ..errors import InputError, check_choice, warn
 from ..io.atomic import PathLike
 from ..io.netcdf import Archive, Json
+from ..labels import index_of, inputs_by_name
 from ..model.code import CODE, Code
 from ..model.description import describe_process, restore_process
 from ..model.discrepancy import GaSP
@@ -103,7 +104,9 @@ class Emulator:
 
     def predict(self, inputs: ArrayLike, outputs: ArrayLike | None = None) -> EmulatorPrediction:
         """Predict at `inputs` (m, p), for all outputs or for those listed by index or name."""
-        return EmulatorPrediction(self._select(outputs), self._points(inputs), self.input_names)
+        return EmulatorPrediction(
+            self._select(outputs), self._points(inputs), self.input_names, index_of(inputs)
+        )
 
     def some_outputs(self, most: int = 200) -> np.ndarray:
         """The indices of evenly spaced outputs that the runs gave, for a check of bounded cost."""
@@ -244,7 +247,8 @@ class Emulator:
 
     def _points(self, inputs: ArrayLike) -> torch.Tensor:
         one_row = np.ndim(inputs) == 1 and len(self.input_names) > 1 and not hasattr(inputs, "iloc")
-        points = as_inputs([np.asarray(inputs)] if one_row else inputs, "inputs", self.input_names)
+        inputs = [np.asarray(inputs)] if one_row else inputs
+        points = inputs_by_name(inputs, "inputs", self.input_names, self._runs.labelled)
         for note in about_extrapolation(self._runs, points, "the inputs"):
             warn(note)
         return as_tensor(points, self._device)

@@ -31,9 +31,11 @@ class Selection(NamedTuple):
 class EmulatorPrediction(JointPredictive):
     """Student-t predictions at x (m, p), of shape (m,) for a scalar output and else (m, k)."""
 
-    def __init__(self, outputs: Selection, x: Tensor, input_names: list[str]) -> None:
+    def __init__(
+        self, outputs: Selection, x: Tensor, input_names: list[str], index: pd.Index | None
+    ) -> None:
         surface, self._names, masked, scalar = outputs
-        self._input_names = input_names
+        self._input_names, self._index = input_names, index
         self._surface, self._x, self._masked = surface, x, masked
         self._shape = (len(x),) if scalar else (len(x), len(masked))
         self._freedom = surface.design.freedom
@@ -48,6 +50,14 @@ class EmulatorPrediction(JointPredictive):
         return np.concatenate(
             [self._table(Surface.mean, x).mean(0) for x in self._pieces()]
         ).reshape(self._shape)
+
+    def score(
+        self, truth: ArrayLike, level: float = 0.95, method: str = "mixture"
+    ) -> dict[str, float]:
+        """As for any prediction. A table that has the outputs' names is read by name."""
+        if isinstance(truth, pd.DataFrame) and set(self._names) <= set(truth.columns):
+            truth = truth[self._names]
+        return super().score(truth, level, method)
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """The inputs, and each output's mean and band."""

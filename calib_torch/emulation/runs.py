@@ -12,6 +12,7 @@ from ..arrays import (
     numbered,
 )
 from ..errors import InputError, listed
+from ..labels import aligned, index_of
 
 __all__ = ["Runs"]
 
@@ -26,7 +27,7 @@ class Runs:
 
     def __init__(self, inputs: ArrayLike, outputs: ArrayLike) -> None:
         self.inputs = as_inputs(inputs, "inputs", allow_missing=True)
-        table = as_array(outputs, "outputs")
+        table = as_array(aligned(outputs, index_of(inputs), "outputs"), "outputs")
         if table.ndim not in (1, 2) or len(table) != len(self.inputs) or not table.size:
             raise InputError(
                 f"outputs has shape {table.shape} and inputs has {len(self.inputs)} rows. "
@@ -68,6 +69,11 @@ class Runs:
             self.notes.append(
                 f"The input(s) {listed(names)} are constant, so the emulator ignores them."
             )
+
+    @property
+    def labelled(self) -> bool:
+        """Whether the inputs' names are the user's."""
+        return self.input_names != numbered("x", len(self.input_names))
 
     def forget_scatter(self) -> None:
         """Keep only the means of repeated runs, which are all that a basis gives scores for."""

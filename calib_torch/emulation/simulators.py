@@ -11,7 +11,8 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from ..arrays import CHUNK, to_numpy
-from ..errors import InputError
+from ..errors import InputError, warn
+from ..labels import match_columns
 from ..priors.space import Parameter
 from ..simulators.base import Names, Simulator, UncertainSimulator
 from .kriging import Kriging
@@ -71,8 +72,8 @@ class MeanSimulator(Simulator):
         if names.theta is None:
             return self
         bound, inputs, theta = copy.copy(self), names.inputs, names.theta
-        if inputs and set(self._grid_names) == set(inputs):
-            bound._columns = [list(inputs).index(name) for name in self._grid_names]
+        if self._grid_names and names.labelled:
+            bound._columns = match_columns(inputs, self._grid_names, "x", labelled=True)
         own, inputs = self._runs.input_names, [] if self._grid is not None else list(inputs)
         if len(own) != len(inputs) + len(theta):
             remedy = (
@@ -87,16 +88,19 @@ class MeanSimulator(Simulator):
         given = [*inputs, *theta]
         if set(theta) <= set(own):
             rest = [name for name in own if name not in theta]
-            given = [*(inputs if set(inputs) == set(rest) else rest), *theta]
-            bound._order = [given.index(name) for name in own]
-        elif any(
-            name in own and own.index(name) != index
-            for index, name in enumerate(given)
-            if name in theta
-        ):
+            places = match_columns(inputs, rest, "x", names.labelled and self._runs.labelled)
+            order = dict(zip(rest, places, strict=True))
+            order |= {name: len(inputs) + index for index, name in enumerate(theta)}
+            bound._order = [order[name] for name in own]
+        elif any(name in own and own[index] != name for index, name in enumerate(given)):
             raise InputError(
-                f"The emulator's inputs {own} match only some of {given}. Use the same names in "
-                "both."
+                f"The emulator's inputs {own} match only some of {[*inputs, *theta]}. Use the same "
+                "names in both."
+            )
+        elif self._runs.labelled:
+            warn(
+                f"The emulator has the inputs {own}, which are taken in order for "
+                f"{[*inputs, *theta]}. Use the same names in both."
             )
         return bound
 

@@ -1,27 +1,22 @@
 """Finding the header and the data among the rows of a grid."""
 
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from ..errors import InputError, warn
+from ..labels import fold
 from .cells import is_missing, is_value
 from .grids import Grid, Row
 
-__all__ = ["Layout", "find_layout", "fold"]
+__all__ = ["Layout", "find_layout"]
 
 _TOTALS = ("total", "totals", "sum", "mean", "average")
 _UNIT = re.compile(
     r"[(\[].*[)\]]|-|%|°\w*|[kmcµμn]?(?:m|g|s|l|mol|Pa|V|A|W|Hz|K|N|J)(?:[/^][\w/^]+)?|h|min|sec|ppm|days?|yr|deg\w*"
 )
-
-
-def fold(name: str) -> str:
-    """A name without what people vary in typing it: case, stray spaces and composed accents."""
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 @dataclass

@@ -12,6 +12,7 @@ import h5netcdf
 import numpy as np
 
 from .. import __version__
+from ..arrays import numbered
 from ..errors import InputError
 from .atomic import PathLike, write_atomically
 from .text import existing_file
@@ -95,6 +96,7 @@ def _from_format_1(model: Json) -> None:
     model["shared"] = {"": {key: model.pop(key) for key in ("discrepancy", "trend")}}
     for source in model["sources"]:
         variable = {key: source.pop(key) for key in ("output", "trend", "noise_prior", "bias")}
+        source["labelled"] = source["inputs"] != numbered("x", len(source["inputs"]))
         source.update(ordered=False, has_rows=False, variables=[variable | {"name": ""}])
 
 

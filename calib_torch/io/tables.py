@@ -9,11 +9,12 @@ from typing import Any
 import pandas as pd
 
 from ..errors import InputError, check_choice, unknown, warn
+from ..labels import fold
 from ..limits import require_memory
 from .atomic import PathLike, write_atomically
 from .cells import decimal_marks, is_missing, is_value, looks_like_date, to_dates, to_numbers
 from .grids import read_text_grid, read_workbook_grid
-from .layout import Layout, find_layout, fold
+from .layout import Layout, find_layout
 from .text import existing_file
 
 __all__ = ["find_columns", "numeric_columns", "read_table", "write_table"]

@@ -159,6 +159,7 @@ def _describe_source(forward: ForwardModel) -> Json:
     return {
         "name": forward.name,
         "inputs": source.input_names,
+        "labelled": source.labelled,
         "parameters": source.parameters,
         "ordered": source.ordered,
         # Whether the variables' x alone would not give the source's rows back.
@@ -173,7 +174,8 @@ def _rebuild_source(
     """Its rows were checked and reported when it was first made."""
     assert inputs is not None
     source = Source(0.0, [0.0], simulator, parameters=entry["parameters"], name=entry["name"])
-    source.inputs, source.input_names, source.ordered = inputs, entry["inputs"], entry["ordered"]
+    source.inputs, source.ordered = inputs, entry["ordered"]
+    source.input_names, source.labelled = entry["inputs"], entry["labelled"]
     return source.with_measurements(measurements)
 
 

@@ -1,6 +1,6 @@
 """How the user describes a Gaussian-process term: a discrepancy or a measurement bias."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -80,8 +80,8 @@ class GaSP:
     def _set(self, name: str, value: object) -> None:
         object.__setattr__(self, name, value)
 
-    def _for_inputs(self, names: Sequence[str]) -> "GaSP":
-        """This process with any table of points as an array, in the order of these inputs."""
+    def _for_inputs(self, convert: Callable[[ArrayLike, str], np.ndarray]) -> "GaSP":
+        """This process with any table of points as the array that `convert` makes of it."""
         return self
 
     def _correlation(self, x: Tensor) -> Correlation:
@@ -125,12 +125,10 @@ class SGaSP(GaSP):
         if self.constraint_points is not None:
             as_inputs(self.constraint_points, "constraint_points")
 
-    def _for_inputs(self, names: Sequence[str]) -> GaSP:
+    def _for_inputs(self, convert: Callable[[ArrayLike, str], np.ndarray]) -> GaSP:
         if self.constraint_points is None:
             return self
-        return replace(
-            self, constraint_points=as_inputs(self.constraint_points, "constraint_points", names)
-        )
+        return replace(self, constraint_points=convert(self.constraint_points, "constraint_points"))
 
 
 def check_process(process: object, name: str) -> GaSP | None:

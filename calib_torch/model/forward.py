@@ -31,7 +31,7 @@ class ForwardModel:
         for parameter in source.parameters or ():
             check_choice(f"parameter of source {name!r}:", parameter, theta)
         self.theta_names = list(theta if source.parameters is None else source.parameters)
-        names = Names(source.input_names, self.theta_names, source.variable_names)
+        names = Names(source.input_names, self.theta_names, source.variable_names, source.labelled)
         self.simulator = source.simulator.bound_to(names)
         self._variables = source.variable_names
         self.emulator = self.simulator if isinstance(self.simulator, UncertainSimulator) else None

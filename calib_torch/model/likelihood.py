@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..arrays import CHUNK, ArrayLike, slices
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..priors.space import Parameter, Values, labels_of, take
 from ..randomness import Random
 from .discrepancy import GaSP, check_process
@@ -191,9 +191,15 @@ def _check_same_inputs(forwards: Sequence[ForwardModel]) -> None:
     first = forwards[0].source.input_names
     for forward in forwards:
         other = forward.source.input_names
-        if len(other) != len(first) or (other != first and set(other) == set(first)):
+        moved = any(name in first and first.index(name) != at for at, name in enumerate(other))
+        if len(other) != len(first) or moved:
             raise InputError(
                 f"Source {forward.name!r} has inputs {other} and source {forwards[0].name!r} has "
                 f"{first}. A shared discrepancy or trend needs the same inputs in the same order; "
                 "otherwise use discrepancy=None and give each source a bias."
+            )
+        if other != first and forward.source.labelled and forwards[0].source.labelled:
+            warn(
+                f"Source {forward.name!r} has the inputs {other}, which are taken in order for "
+                f"{first} in what the sources share. Give them the same names."
             )

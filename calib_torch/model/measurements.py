@@ -4,10 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from torch.distributions import Distribution
 
 from ..arrays import ArrayLike, as_array, check_finite, column_names, number
 from ..errors import InputError
+from ..labels import aligned, aligned_matrix
 from .discrepancy import GaSP, check_process
 from .trend import Trend, check_trend
 
@@ -46,6 +48,7 @@ class Measurements:
 
 def measure(
     inputs: np.ndarray,
+    index: pd.Index | None,
     y: ArrayLike,
     variable: str,
     spin_up: int,
@@ -62,14 +65,14 @@ def measure(
     if noise_sd is not None and (weights is not None or noise_prior is not None):
         other = "weights" if weights is not None else "noise_prior"
         raise InputError(f"noise_sd fixes the noise, which leaves no role for {other}. Drop one.")
-    table = _replicate_table(y, what)
+    table = _replicate_table(aligned(y, index, what), what)
     if len(table) != len(inputs):
         raise InputError(
             f"x has shape {inputs.shape} and {what} has {len(table)} rows. Give one row of x for "
             "each row of y."
         )
-    cell_weights = _for_each_cell(weights, "weights", table.shape)
-    cell_sd = _for_each_cell(noise_sd, "noise_sd", table.shape)
+    cell_weights = _for_each_cell(weights, "weights", index, table.shape)
+    cell_sd = _for_each_cell(noise_sd, "noise_sd", index, table.shape)
     kept = ~np.isnan(table) & ~np.isnan(inputs).any(1, keepdims=True)
     kept[: int(spin_up)] = False
     for extra in (cell_weights, cell_sd):
@@ -79,7 +82,8 @@ def measure(
         raise InputError(f"Every row has a missing value in x, {what}, weights or noise_sd.")
     rows, correlation = np.nonzero(kept)[0], None
     if noise_correlation is not None:
-        correlation = _correlation(noise_correlation, kept.size)[np.ix_(kept.ravel(), kept.ravel())]
+        whole = _correlation(aligned_matrix(noise_correlation, index), kept.size)
+        correlation = whole[np.ix_(kept.ravel(), kept.ravel())]
     return Measurements(
         variable=variable,
         output_name=(column_names(y) or [variable or "y"])[0],
@@ -112,10 +116,12 @@ def _replicate_table(y: ArrayLike, what: str) -> np.ndarray:
     return table[:, None] if table.ndim == 1 else table
 
 
-def _for_each_cell(value: ArrayLike | None, name: str, shape: tuple[int, ...]) -> np.ndarray | None:
+def _for_each_cell(
+    value: ArrayLike | None, name: str, index: pd.Index | None, shape: tuple[int, ...]
+) -> np.ndarray | None:
     if value is None:
         return None
-    array = as_array(value, name)
+    array = as_array(aligned(value, index, name), name)
     check_finite(array, name, allow_missing=True)
     if array.shape not in ((), shape[:1], (shape[0], 1), shape):
         raise InputError(

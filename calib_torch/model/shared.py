@@ -25,7 +25,7 @@ class SharedDiscrepancy:
         self._variables, device = variables, variables[0].data.x.device
         forward, prefix = variables[0].forward, variables[0].measurements.prefix
         self.variance_name = f"{prefix}discrepancy_variance"
-        settings = settings._for_inputs(forward.source.input_names)
+        settings = settings._for_inputs(forward.source.new_inputs)
         union, places = align([to_numpy(variable.data.x) for variable in variables], tolerance)
         self.indices = [torch.as_tensor(index, device=device) for index in places]
         rows = sum(variable.data.rows for variable in variables)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..arrays import ArrayLike, as_inputs, column_names, count, distinct_rows, numbered
 from ..errors import InputError, check_choice, listed, warn
+from ..labels import index_of, inputs_by_name
 from ..simulators.base import SimulatorLike
 from ..simulators.function import as_simulator
 from .discrepancy import GaSP
@@ -42,8 +43,8 @@ def _of_its_variable(name: str) -> Any:
 class Source:
     """Measurements y at inputs x, modelled as simulator + trend + discrepancy + bias + noise.
 
-    With several variables, the arguments from `weights` to `noise_prior` apply to each on its own,
-    and may be dicts by variable.
+    Series and frames are aligned by their indexes. With several variables, the arguments from
+    `weights` to `noise_prior` apply to each on its own, and may be dicts by variable.
 
     Args:
         x: (N, p), or (N,) for one input. Repeated rows are replicates.
@@ -66,6 +67,7 @@ class Source:
 
     Attributes:
         inputs: All the rows of x.
+        input_names: Those of x's columns if it was `labelled`, and else x_1, x_2, …
         measurements: What is left of each variable once its gaps are dropped.
     """
 
@@ -96,6 +98,7 @@ class Source:
         self.parameters = None if parameters is None else list(parameters)
         self.inputs = as_inputs(x, "x", allow_missing=True)
         self.input_names = column_names(x) or numbered("x", self.inputs.shape[1])
+        self.labelled = column_names(x) is not None
         self.ordered = bool(ordered)
         self._check_order(count(spin_up, "spin_up", 0))
         if isinstance(y, Mapping) and not (y and all(isinstance(k, str) and k for k in y)):
@@ -110,9 +113,10 @@ class Source:
             "noise_prior": noise_prior,
         }
         self.measurements = []
+        index = index_of(x, *columns.values(), weights, noise_sd)
         for variable, column in columns.items():
             own = {k: for_variable(v, variable, list(columns), k) for k, v in options.items()}
-            self.measurements.append(measure(self.inputs, column, variable, spin_up, **own))
+            self.measurements.append(measure(self.inputs, index, column, variable, spin_up, **own))
         self._report_missing()
 
     def __repr__(self) -> str:
@@ -167,6 +171,10 @@ class Source:
         else:
             x = np.sort(x, 0)
         return pd.DataFrame(x, columns=self.input_names)
+
+    def new_inputs(self, x: ArrayLike, name: str = "x") -> np.ndarray:
+        """Other points as an array (m, p). A table's columns are matched by name."""
+        return inputs_by_name(x, name, self.input_names, self.labelled)
 
     def _check_order(self, spin_up: int) -> None:
         if spin_up and not self.ordered:

@@ -55,7 +55,7 @@ class Variable:
         if np.array_equal(index, np.arange(len(forward.x))):
             self.index = slice(None)
         self.data = data = reduce_replicates(measurements, forward.x[self.index], places)
-        settings = settings and settings._for_inputs(forward.source.input_names)
+        settings = settings and settings._for_inputs(forward.source.new_inputs)
         self.parameters: list[Parameter] = []
         self.trend = trend_matrix(measurements.trend, data.x)
         self.trend_names = numbered(f"{prefix}trend", self.trend.shape[1])

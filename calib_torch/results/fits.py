@@ -14,7 +14,6 @@ from ..arrays import (
     ArrayLike,
     Device,
     as_array,
-    as_inputs,
     as_tensor,
     count,
     resolve_device,
@@ -23,6 +22,7 @@ from ..arrays import (
 from ..errors import InputError, check_choice, warn
 from ..io.atomic import PathLike
 from ..io.netcdf import Archive, Groups, Json, variable_names
+from ..labels import aligned, index_of
 from ..model.code import Code
 from ..model.likelihood import Likelihood
 from ..model.source import Source
@@ -120,21 +120,21 @@ class Fit(ABC):
         likelihood = self._record.likelihood
         chosen, has_source = _choose(likelihood, source, variable)
         forward = chosen.forward
-        points = as_inputs(x, "x", forward.source.input_names)
+        points, index = forward.source.new_inputs(x), index_of(x)
         if weights is not None and noise_sd is not None:
             raise InputError("Give weights or noise_sd for new observations, not both.")
         noise = np.zeros((len(points), 2))
         if noise_sd is None:
             noise[:, 0] = 1 / _per_point(
-                1.0 if weights is None else weights, "weights", len(points)
+                1.0 if weights is None else weights, "weights", index, len(points)
             )
         else:
-            noise[:, 1] = _per_point(noise_sd, "noise_sd", len(points)) ** 2
+            noise[:, 1] = _per_point(noise_sd, "noise_sd", index, len(points)) ** 2
         ensemble, at = self._ensemble(draws), as_tensor(points, likelihood.device)
         for note in forward.simulator.cautions(at, forward.arguments(ensemble.values)):
             warn(note)
         predictor = Predictor(ensemble, chosen, at, as_tensor(noise, likelihood.device), progress)
-        return Prediction(predictor, points, forward.source.input_names, has_source)
+        return Prediction(predictor, points, index, has_source)
 
     def leave_one_out(self, draws: int | None = None) -> pd.DataFrame:
         """The mean measurement at each distinct input, as the rest of the data predict it.
@@ -338,8 +338,8 @@ def _choose(likelihood: Likelihood, source: str | None, name: str | None) -> tup
     return found[0], len(found) == 1
 
 
-def _per_point(value: ArrayLike, name: str, size: int) -> np.ndarray:
-    array = as_array(value, name)
+def _per_point(value: ArrayLike, name: str, index: pd.Index | None, size: int) -> np.ndarray:
+    array = as_array(aligned(value, index, name), name)
     if array.shape not in ((), (size,)) or not (np.isfinite(array) & (array > 0)).all():
         raise InputError(
             f"{name} must be one positive number, or one for each of the {size} points."

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ..arrays import ArrayLike, as_array
 from ..errors import InputError, check_choice
+from ..labels import aligned
 from .predictive import JointPredictive
 from .predictor import Predictor
 
@@ -27,8 +28,10 @@ _PARTS = {
 class Part(JointPredictive):
     """One part of a prediction: `mean`, `sd`, `interval`, `quantile`, `sample` and `score`."""
 
-    def __init__(self, predictor: Predictor, terms: frozenset[str]) -> None:
-        self._predictor, self._terms = predictor, terms
+    def __init__(
+        self, predictor: Predictor, terms: frozenset[str], index: pd.Index | None = None
+    ) -> None:
+        self._predictor, self._terms, self._index = predictor, terms, index
 
     @cached_property
     def mean(self) -> np.ndarray:
@@ -48,15 +51,16 @@ class Prediction:
         self,
         predictor: Predictor,
         x: np.ndarray,
-        names: Sequence[str],
+        index: pd.Index | None,
         has_source: bool,
     ) -> None:
-        self.x, self._names, self._predictor = x, list(names), predictor
+        self.x, self._index, self._predictor = x, index, predictor
+        self._names = predictor.variable.forward.source.input_names
         self.has_discrepancy = predictor.submodel.discrepancy is not None
         has_bias = predictor.variable.measurements.bias is not None
         own = set() if has_source else {"trend"}
         self._parts = {
-            name: Part(predictor, frozenset(terms - own))
+            name: Part(predictor, frozenset(terms - own), index)
             for name, terms in _PARTS.items()
             if has_source or name not in ("bias", "observation")
         }
@@ -95,7 +99,8 @@ class Prediction:
     def score(self, y: ArrayLike, level: float = 0.95) -> dict[str, float]:
         """The `observation`'s scores on measurements y (m,), and the simulator and trend's RMSE."""
         scores = self.observation.score(y, level)
-        errors = self.simulator_plus_trend.mean - as_array(y, "y").ravel()
+        y = as_array(aligned(y, self._index, "y"), "y")
+        errors = self.simulator_plus_trend.mean - y.ravel()
         return scores | {"simulator_rmse": float(np.sqrt(np.nanmean(errors**2)))}
 
     def to_frame(

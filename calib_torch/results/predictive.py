@@ -6,12 +6,14 @@ from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 import torch
 from scipy import special
 from torch import Tensor
 
 from ..arrays import ArrayLike, as_array, check_finite, count, identity, number
 from ..errors import InputError, check_choice
+from ..labels import aligned
 from ..limits import require_memory
 
 __all__ = ["JointPredictive", "Predictive", "covariance_root", "mixture_quantile"]
@@ -22,6 +24,8 @@ class Predictive(ABC):
 
     # The components' degrees of freedom. Infinity makes them normal.
     _freedom = math.inf
+    # The labels of the points, if they had any.
+    _index: pd.Index | None = None
 
     @property
     @abstractmethod
@@ -77,7 +81,7 @@ class Predictive(ABC):
         """RMSE, NRMSE (over the truth's standard deviation), and the band's coverage and mean
         length. Points whose truth is NaN are left out.
         """
-        truth = as_array(truth, "truth")
+        truth = as_array(aligned(truth, self._index, "truth"), "truth")
         check_finite(truth, "truth", allow_missing=True)
         if truth.squeeze().shape != self.mean.squeeze().shape:
             raise InputError(

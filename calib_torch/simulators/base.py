@@ -32,6 +32,7 @@ class Names(NamedTuple):
     inputs: Sequence[str]
     theta: Sequence[str] | None
     variables: Sequence[str] = ()
+    labelled: bool = False  # whether the inputs' names are the user's
 
 
 class Simulator(ABC):
