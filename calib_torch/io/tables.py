@@ -1,6 +1,7 @@
 """`read_table`: the one reader of users' tables. And the one writer of ours."""
 
 import fnmatch
+import re
 from collections.abc import Sequence
 from datetime import datetime
 from pathlib import Path
@@ -119,19 +120,28 @@ def find_columns(names: Sequence[str], wanted: Sequence[str], where: object) -> 
             )
         if found:
             places[name] = found[0]
-        elif "*" in name and (
-            found := [
-                i
-                for i, n in enumerate(names)
-                if fnmatch.fnmatchcase(fold(n), fold(name).replace("[", "[[]"))
-            ]
-        ):
+        elif "*" in name and (found := _matching(names, name)):
             places |= {
                 unique: index for index, unique in enumerate(_distinct(names)) if index in found
             }
         else:
             raise unknown(f"column in {where}:", name, names)
     return places
+
+
+def _matching(names: Sequence[str], pattern: str) -> list[int]:
+    """The places of the names that fit. Beside y1 or y_b, "y*" does not take another word: year."""
+    pattern = fold(pattern)
+    found = [
+        index
+        for index, name in enumerate(names)
+        if fnmatch.fnmatchcase(fold(name), pattern.replace("[", "[[]"))
+    ]
+    stem = pattern.partition("*")[0]
+    if not stem[-1:].isalpha():
+        return found
+    other_word = re.compile(r"[^\W\d_]{2}")
+    return [i for i in found if not other_word.match(fold(names[i]), len(stem))] or found
 
 
 def numeric_columns(table: pd.DataFrame, wanted: Sequence[str], where: object) -> pd.DataFrame:

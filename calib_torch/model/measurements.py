@@ -5,15 +5,19 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy import special
 from torch.distributions import Distribution
 
 from ..arrays import ArrayLike, as_array, check_finite, column_names, number
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..labels import aligned, aligned_matrix
 from .discrepancy import GaSP, check_process
 from .trend import Trend, check_trend
 
 __all__ = ["InverseGamma", "Measurements", "measure"]
+
+# How many columns of y are compared with the first, and how often true replicates may be doubted.
+_MOST_COMPARED, _FALSE_ALARMS = 20, 1e-5
 
 # A torch InverseGamma, or its (shape, scale).
 InverseGamma = Distribution | Sequence[float]
@@ -71,6 +75,7 @@ def measure(
             f"x has shape {inputs.shape} and {what} has {len(table)} rows. Give one row of x for "
             "each row of y."
         )
+    _check_replicates(inputs, table, column_names(y), what)
     cell_weights = _for_each_cell(weights, "weights", index, table.shape)
     cell_sd = _for_each_cell(noise_sd, "noise_sd", index, table.shape)
     kept = ~np.isnan(table) & ~np.isnan(inputs).any(1, keepdims=True)
@@ -114,6 +119,31 @@ def _replicate_table(y: ArrayLike, what: str) -> np.ndarray:
         raise InputError(f"{what} has shape {table.shape}. Give (rows,) or (rows, replicates).")
     check_finite(table, what, allow_missing=True)
     return table[:, None] if table.ndim == 1 else table
+
+
+def _check_replicates(
+    inputs: np.ndarray, table: np.ndarray, names: list[str] | None, what: str
+) -> None:
+    """Warn of columns whose difference is smooth along x, as that of two replicates is not.
+
+    For white noise, von Neumann's ratio of the squared steps to twice the squares is near 1, and
+    half of it is roughly Beta((n − 1)/2, (n − 1)/2).
+    """
+    table = table[np.lexsort(inputs.T[::-1])]
+    for column in range(1, min(table.shape[1], _MOST_COMPARED)):
+        gap = table[:, column] - table[:, 0]
+        gap = gap[~np.isnan(gap)]
+        if len(gap) < 3 or not gap.any():
+            continue
+        ratio, shape = np.mean(np.diff(gap) ** 2) / np.mean(2 * gap**2), (len(gap) - 1) / 2
+        if ratio < 1 / 4 and special.betainc(shape, shape, ratio / 2) < _FALSE_ALARMS:
+            labels = names or range(1, column + 2)
+            warn(
+                f"The columns {labels[0]!r} and {labels[column]!r} of {what} are taken as "
+                "replicates, but they differ by far more than noise. If they are different "
+                "variables, give y as a dict, as in {'prey': …, 'predator': …}."
+            )
+            return
 
 
 def _for_each_cell(

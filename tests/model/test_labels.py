@@ -73,3 +73,30 @@ def test_sources_and_emulators_that_name_their_inputs_otherwise():
     with pytest.warns(ct.CalibrationWarning, match=r"in order for \['t'\]"):
         simulator = emulator.as_simulator(DATA.t)
         ct.Calibration(ct.Source(DATA.t.rename("h"), DATA.y, simulator), {"rate": (0, 5)})
+
+
+@pytest.mark.parametrize("size", [8, 20, 200])
+def test_columns_that_are_not_replicates_get_a_warning_and_replicates_do_not(size):
+    random = np.random.default_rng(size)
+    x = random.permutation(np.linspace(0, 6, size))
+    for _ in range(300):
+        ct.Source(x, 50 * np.sin(x)[:, None] + random.normal(size=(size, 3)), plane)
+    others = [20 + np.sin(x)] + [np.cos(x)] * (size > 8)
+    for other in others:
+        y = pd.DataFrame({"prey": np.sin(x), "lynx": other}) + 0.05 * random.normal(size=(size, 2))
+        with pytest.warns(ct.CalibrationWarning, match="'prey' and 'lynx'.*replicates.*a dict"):
+            ct.Source(x, y, plane)
+
+
+@pytest.mark.parametrize(
+    ("header", "pattern", "taken"),
+    [
+        ("year,y1,Y 2,y_b,yield", "y*", ["y1", "Y 2", "y_b"]),
+        ("t,year,ya,yb,y", "y*", ["ya", "yb", "y"]),
+        ("t,u,v,replicate1,replicate2", "rep*", ["replicate1", "replicate2"]),
+        ("t,u,year,y_north,y_south", "y_*", ["y_north", "y_south"]),
+    ],
+)
+def test_a_pattern_takes_no_other_word(tmp_path, header, pattern, taken):
+    (tmp_path / "a.csv").write_text(f"{header}\n1,2,3,4,5\n6,7,8,9,10\n")
+    assert list(ct.read_table(tmp_path / "a.csv", [pattern])) == taken
