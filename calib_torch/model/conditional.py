@@ -11,30 +11,14 @@ from torch import Tensor
 
 from ..priors.space import Values, stack
 from ..solvers.base import Factor
-from ..solvers.regression import regress
 from ..solvers.scaled import ScaledFactor
+from .gaussian import GaussianSubmodel
 from .process import Process
 from .submodel import Submodel
 from .trend import trend_matrix
 from .variable import Variable
 
-__all__ = ["Conditional", "solve_draws"]
-
-
-def solve_draws(submodel: Submodel, values: Values, outputs: Tensor) -> tuple[Tensor, Tensor]:
-    """The trend's coefficients (B, q, 2) and the weights (B, n, 2) of the conditional means.
-
-    The first column is for the trend as it was drawn. The second is for its conditional mean, which
-    takes Monte Carlo error out of an average.
-    """
-    factor = submodel.factor(values)
-    residual = (submodel.mean - outputs)[..., None]
-    expected = submodel.basis.original(regress(factor, submodel.basis, residual).coefficients)
-    trend = torch.cat([stack(values, submodel.trend_names)[..., None], expected], 2)
-    residual = residual - submodel.trend_matrix @ trend
-    if isinstance(factor, ScaledFactor):
-        return trend, factor.weights(residual)
-    return trend, _scale(1 / submodel.unit(values), factor.solve(residual))
+__all__ = ["Conditional"]
 
 
 class _Term(NamedTuple):
@@ -57,6 +41,8 @@ class Conditional:
 
     def __init__(self, submodel: Submodel, variable: Variable, values: Values) -> None:
         self._submodel, self._variable, self._values = submodel, variable, values
+        self._covariance = submodel.covariance if isinstance(submodel, GaussianSubmodel) else None
+        self._solver = None if self._covariance is None else self._covariance.solver
         self._terms: dict[str, _Term] = {}
         everything = torch.arange(len(submodel.mean), device=submodel.mean.device)
         own = everything[submodel.rows[submodel.variables.index(variable)]]
@@ -88,10 +74,11 @@ class Conditional:
 
     @cached_property
     def _factor(self) -> Factor:
-        return self._submodel.factor(self._values)
+        assert self._covariance is not None
+        return self._covariance.factor(self._values)
 
     def means(self, x: Tensor, trend: Tensor, weights: Tensor) -> dict[str, Tensor]:
-        """Each term's mean (B, m), for one column of what `solve_draws` gave."""
+        """Each term's mean (B, m), for one column of what `Submodel.solve` gave."""
         variable, submodel, values = self._variable, self._submodel, self._values
         named = values | dict(zip(submodel.trend_names, trend.unbind(1), strict=True))
         means = {
@@ -105,8 +92,8 @@ class Conditional:
             )
             if entry.process is None:
                 means[term] = (own[:, None] @ entry.between(entry.x, x))[:, 0]
-            elif submodel.solver is not None:
-                means[term] = submodel.solver.combine(entry.process.rows(values), own, x)
+            elif self._solver is not None:
+                means[term] = self._solver.combine(entry.process.rows(values), own, x)
             else:
                 means[term] = entry.process.combine(
                     values, _scale(values[entry.variance_name], own), x
@@ -121,11 +108,11 @@ class Conditional:
         crosses, result = {}, {}
         for term, entry in self._terms.items():
             if (
-                submodel.solver is not None
+                self._solver is not None
                 and entry.process
                 and isinstance(self._factor, ScaledFactor)
             ):
-                unit = submodel.solver.covariance(
+                unit = self._solver.covariance(
                     entry.process.rows(values), self._factor.inner, x, full
                 )
                 return {(term, term): _scale(values[entry.variance_name], unit)}
@@ -134,7 +121,8 @@ class Conditional:
                 1, entry.rows, own
             )
         for term, cross in crosses.items():
-            solved = _scale(-1 / submodel.unit(values), self._factor.solve(cross))
+            assert self._covariance is not None
+            solved = _scale(-1 / self._covariance.unit(values), self._factor.solve(cross))
             for other, left in crosses.items():
                 result[other, term] = left.mT @ solved if full else (left * solved).sum(1)
             result[term, term] += self._terms[term].between(x, x if full else None)

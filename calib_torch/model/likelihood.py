@@ -11,6 +11,7 @@ from ..priors.space import Parameter, Values, labels_of, take
 from ..randomness import Random
 from .discrepancy import GaSP, check_process
 from .forward import ForwardModel
+from .gaussian import GaussianSubmodel
 from .measurements import Measurements
 from .shared import SharedDiscrepancy
 from .source import ByVariable, Source, for_variable
@@ -109,7 +110,7 @@ class Likelihood:
             shared = SharedDiscrepancy(discrepancy, variables, self.tolerance)
             self.shared.append(shared)
         sets = [variables] if coupled else [[variable] for variable in variables]
-        self.submodels += [Submodel(members, shared, trend) for members in sets]
+        self.submodels += [GaussianSubmodel(members, shared, trend) for members in sets]
 
     @property
     def operations(self) -> float:

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from ..arrays import CHUNK, slices
-from ..model.conditional import solve_draws
 from ..model.forward import ForwardModel
 from ..model.likelihood import Likelihood
 from ..model.submodel import Submodel
@@ -41,7 +40,7 @@ class Ensemble:
         return submodel.pick({forward: self._run(forward, draws) for forward in forwards})
 
     def solved(self, submodel: Submodel, draws: Tensor, progress: bool) -> tuple[Tensor, Tensor]:
-        """What `solve_draws` gives for these draws."""
+        """What `Submodel.solve` gives for these draws."""
         if self.size * len(submodel.mean) > _MOST_KEPT:
             return self._solve(submodel, draws, progress=False)
         if submodel not in self._solved:
@@ -53,7 +52,7 @@ class Ensemble:
         parts = []
         with progress_bar("conditioning on the data", progress, self.size, "draws") as bar:
             for part, outputs in self._at_data(submodel, draws, self.size):
-                parts.append(solve_draws(submodel, part, outputs))
+                parts.append(submodel.solve(part, outputs))
                 bar.update(len(outputs))
         trends, weights = zip(*parts, strict=True)
         return torch.cat(trends), torch.cat(weights)

@@ -8,15 +8,15 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 import torch
-from scipy import special
 from torch import Tensor
 
 from ..arrays import ArrayLike, as_array, check_finite, count, identity, number
 from ..errors import InputError, check_choice
 from ..labels import aligned
 from ..limits import require_memory
+from .marginals import mixture_quantile, standard_quantile
 
-__all__ = ["JointPredictive", "Predictive", "covariance_root", "mixture_quantile"]
+__all__ = ["JointPredictive", "Predictive", "covariance_root"]
 
 
 class Predictive(ABC):
@@ -60,7 +60,7 @@ class Predictive(ABC):
 
         def solve(centre: np.ndarray, scale: np.ndarray, level: float) -> np.ndarray:
             if method == "average":
-                return (centre + scale * _standard_quantile(level, self._freedom)).mean(0)
+                return (centre + scale * standard_quantile(level, self._freedom)).mean(0)
             return mixture_quantile(centre, scale, level, self._freedom)
 
         parts = [[solve(*pair, level) for level in levels.flat] for pair in self._components()]
@@ -120,46 +120,6 @@ class JointPredictive(Predictive):
         """What `sample` returns."""
 
 
-def mixture_quantile(
-    centre: np.ndarray, scale: np.ndarray, level: float, freedom: float
-) -> np.ndarray:
-    """The quantile (m,) of each column's mixture, by Newton steps kept inside a bracket."""
-    own = centre + scale * _standard_quantile(level, freedom)
-    if len(centre) == 1:
-        return own[0]
-    if not scale.any():
-        return np.quantile(centre, level, axis=0)
-    low, high = own.min(0), own.max(0)
-    spread = np.sqrt(centre.var(0) + np.square(scale).mean(0))
-    guess = np.clip(centre.mean(0) + spread * special.ndtri(level), low, high)
-    active = np.flatnonzero(high > low)
-    for _ in range(200):
-        if not len(active):
-            break
-        at, width = guess[active], np.maximum(scale[:, active], 1e-14 * spread[active])
-        standard = (at - centre[:, active]) / width
-        if math.isinf(freedom):
-            below, height = (
-                special.ndtr(standard),
-                np.exp(-np.square(standard) / 2) / math.sqrt(math.tau),
-            )
-        else:
-            below = special.stdtr(freedom, standard)
-            height = (1 + np.square(standard) / freedom) ** (-(freedom + 1) / 2)
-            height /= math.sqrt(freedom) * special.beta(0.5, freedom / 2)
-        excess = below.mean(0) - level
-        low[active], high[active] = (
-            np.where(excess < 0, at, low[active]),
-            np.where(excess < 0, high[active], at),
-        )
-        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            step = at - excess / (height / width).mean(0)
-        inside = (step >= low[active]) & (step <= high[active])
-        guess[active] = np.where(inside, step, (low[active] + high[active]) / 2)
-        active = active[np.abs(guess[active] - at) > np.where(inside, 1e-6, 1e-11) * spread[active]]
-    return guess
-
-
 def covariance_root(covariance: Tensor) -> Tensor:
     """L with L·Lᵀ = covariance (B, m, m) to rounding, though it may be singular."""
     size = covariance.diagonal(dim1=1, dim2=2).amax(1)[:, None, None].clamp(min=0)
@@ -170,7 +130,3 @@ def covariance_root(covariance: Tensor) -> Tensor:
         values, vectors = torch.linalg.eigh(covariance[failed])
         root[failed] = vectors * values.clamp(min=0).sqrt()[:, None]
     return root
-
-
-def _standard_quantile(level: float, freedom: float) -> float:
-    return float(special.ndtri(level) if math.isinf(freedom) else special.stdtrit(freedom, level))

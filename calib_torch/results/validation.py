@@ -11,6 +11,7 @@ from arviz_stats.base import array_stats
 from scipy import special
 
 from ..arrays import CHUNK, to_numpy
+from ..model.gaussian import GaussianSubmodel
 from ..model.submodel import Submodel
 from ..solvers.regression import regress
 from .ensemble import Ensemble
@@ -92,15 +93,18 @@ def _moments(
     """For batches of draws, the errors (Qr)_i/Q_ii and variances 1/Q_ii, where Q projects out
     the trend.
     """
+    assert isinstance(submodel, GaussianSubmodel)
     size, index = len(submodel.mean), torch.as_tensor(rows, device=submodel.mean.device)
     units = (torch.arange(size, device=index.device)[:, None] == index).to(submodel.mean.dtype)
     for values, outputs in ensemble.at_data(submodel, CHUNK // units.numel()):
         columns = torch.cat(
             [(submodel.mean - outputs)[..., None], units.expand(len(outputs), -1, -1)], 2
         )
-        weights = regress(submodel.factor(values), submodel.basis, columns).weights[:, index]
+        weights = regress(submodel.covariance.factor(values), submodel.basis, columns).weights[
+            :, index
+        ]
         precision = weights[..., 1:].diagonal(dim1=1, dim2=2).clamp(min=1e-300)
         yield (
             to_numpy(weights[..., 0] / precision),
-            to_numpy(submodel.unit(values)[:, None] / precision),
+            to_numpy(submodel.covariance.unit(values)[:, None] / precision),
         )

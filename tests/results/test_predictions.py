@@ -4,7 +4,7 @@ import pytest
 from scipy import optimize, special, stats
 
 import calib_torch as ct
-from calib_torch.results.predictive import mixture_quantile
+from calib_torch.results.marginals import mixture_quantile
 from tests import dense
 from tests.cases import Z, at_values, bayarri, table
 

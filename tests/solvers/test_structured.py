@@ -38,7 +38,9 @@ def everything(x, y, weights, process, values, new):
         *(part.sd**2 for part in parts),
         np.ravel(paths),
     ]
-    return type(model.density.likelihood.submodels[0].solver).__name__, np.hstack(numbers)
+    return type(model.density.likelihood.submodels[0].covariance.solver).__name__, np.hstack(
+        numbers
+    )
 
 
 @pytest.mark.parametrize("process", [ct.GaSP, ct.SGaSP])
@@ -90,7 +92,9 @@ def test_structure_that_does_not_hold_gets_the_dense_solver():
             {"a": (0, 1)},
             ct.SGaSP(kernel=kernel),
         )
-        assert type(model.density.likelihood.submodels[0].solver).__name__ == "DenseSolver"
+        assert (
+            type(model.density.likelihood.submodels[0].covariance.solver).__name__ == "DenseSolver"
+        )
 
 
 def test_a_long_series_matches_the_closed_form_of_an_ornstein_uhlenbeck_process():
