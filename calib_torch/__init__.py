@@ -9,6 +9,7 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from . import insar as insar
     from . import kernels as kernels
+    from . import noise as noise
     from . import priors as priors
     from . import problems as problems
     from . import rivals as rivals
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
     from .model.discrepancy import SGaSP as SGaSP
     from .model.source import Source as Source
     from .model.stacking import stack_sources as stack_sources
+    from .noise.base import Noise as Noise
     from .priors.base import JointPrior as JointPrior
     from .report.emulator import plot_leave_one_out as plot_leave_one_out
     from .report.write import write_report as write_report
@@ -70,9 +72,10 @@ _MODULES = {
     "inference.sampler": ["Sampler"],
     "priors.base": ["JointPrior"],
     "solvers.base": ["Solver"],
+    "noise.base": ["Noise"],
     "results.fits": ["Estimate", "Posterior"],
 }
-_PACKAGES = ["insar", "kernels", "priors", "problems", "rivals", "solvers"]
+_PACKAGES = ["insar", "kernels", "noise", "priors", "problems", "rivals", "solvers"]
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 __all__ = sorted([*_HOMES, *_PACKAGES])
 

@@ -10,6 +10,7 @@ from .io.netcdf import Archive
 from .kernels.adapter import Kernel
 from .model.code import Code
 from .model.trend import Trend
+from .noise import Noise
 from .results.fits import Estimate, Posterior, restore_fit
 from .simulators.base import SimulatorLike
 from .solvers.base import Solver
@@ -23,19 +24,20 @@ def load(
     *,
     trend: Trend | Mapping[str, Trend] = None,
     kernel: Kernel | Mapping[str, Kernel] | None = None,
+    noise: Noise | Mapping[str, Noise | None] | None = None,
     solver: type[Solver] | Mapping[str, type[Solver] | None] | None = None,
     device: Device = "cpu",
 ) -> Posterior | Estimate | Emulator:
     """Open a saved posterior, estimate or emulator. Loading runs no code from the file.
 
     Draws and summaries need nothing more. To predict, pass the code that the model used: its
-    `simulator`, and its `trend` function or GPyTorch `kernel` if it had one. Each may be a dict
-    by the names of sources or variables, in which "shared" names the discrepancy and shared trend.
-    Code that gives other values than the original did is refused. A `solver` of your own is used
-    if you pass it again, and else an exact one is chosen.
+    `simulator`, and any `trend` function, GPyTorch `kernel` or `noise` of your own. Each may be a
+    dict by the names of sources or variables, in which "shared" names the discrepancy and shared
+    trend. Code that gives other values than the original did is refused. A `solver` of your own is
+    used if you pass it again, and else an exact one is chosen.
     """
     archive = Archive.read(path)
-    code = Code(simulator=simulator, trend=trend, kernel=kernel, solver=solver)
+    code = Code(simulator=simulator, trend=trend, kernel=kernel, noise=noise, solver=solver)
     try:
         if archive.kind == "emulator":
             return restore_emulator(archive, code, device)

@@ -17,6 +17,7 @@ from .errors import InputError
 from .inference.optimize import optimize
 from .model.calibration import Calibration
 from .model.source import Source
+from .noise import Normal
 from .results.fits import Estimate
 
 __all__ = ["TwoStepFit", "l2_calibration", "least_squares", "least_squares_then_gasp"]
@@ -53,7 +54,8 @@ class TwoStepFit:
 def least_squares(model: Calibration, **options: Any) -> Estimate:
     """θ and the trend by weighted least squares, leaving out the model's discrepancy and biases.
 
-    Each source keeps its own noise variance. `options` go to `optimize`.
+    Each variable keeps its own noise model, so it is maximum likelihood where that is not Normal.
+    `options` go to `optimize`.
     """
     sources = [
         source.with_measurements([replace(entry, bias=None) for entry in source.measurements])
@@ -117,9 +119,10 @@ def _one_plain_source(model: Calibration) -> Source:
     source = model.sources[0]
     if len(model.sources) == len(source.measurements) == 1 and not source.ordered:
         columns = (source.weights, source.noise_sd, source.noise_correlation)
-        if not any(value is not None and np.ptp(value) for value in columns):
+        unequal = any(value is not None and np.ptp(value) for value in columns)
+        if type(source.noise) is Normal and not unequal:
             return source
     raise InputError(
         "The two-step methods take one variable of one source, with equal weights, independent "
-        "noise and no memory. Use ct.sample."
+        "Normal noise and no memory. Use ct.sample."
     )

@@ -46,6 +46,9 @@ MODELS = {
     "sources": lambda: ct.Calibration(
         [source(X[:8], bias=ct.GaSP()), source(X[1:9], trend="constant")], {"a": (0, 3)}
     ),
+    "log-normal": lambda: bayarri(noise=ct.noise.LogNormal(PRIOR), theta=(0, 5)),
+    "proportional": one(X[:8], noise=ct.noise.Proportional()),
+    "student": lambda: bayarri(None, ct.priors.LogUniform(1, 9), noise=ct.noise.StudentT()),
     "modular": emulated("modular"),
     "joint": emulated("joint"),
 }

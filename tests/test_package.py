@@ -14,7 +14,7 @@ PACKAGE = Path(calib_torch.__file__).parent
 LAYERS = [
     {"arrays", "errors", "labels", "limits", "progress", "randomness", "__version__"},
     {"io"},
-    {"kernels", "priors", "solvers", "simulators"},
+    {"kernels", "noise", "priors", "solvers", "simulators"},
     {"model"},
     {"results"},
     {"inference", "emulation", "insar", "rivals", "loading"},

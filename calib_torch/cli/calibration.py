@@ -22,6 +22,7 @@ from .objects import (
     make_bias,
     make_constraint,
     make_discrepancy,
+    make_noise,
     make_theta,
 )
 from .points import Points, new_measurements, prediction_points
@@ -118,7 +119,7 @@ def _code_of(
         emulator, grid = str(beside / "emulator.nc"), str(beside / "grid.csv")
         problem = replace(problem, simulator=emulator, program=None, grid=grid)
     code: dict[str, dict[str, Any]] = {
-        kind: {} for kind in ("simulator", "trend", "kernel", "solver")
+        kind: {} for kind in ("simulator", "trend", "kernel", "noise", "solver")
     }
 
     def add(name: str, trend: Any, process: Any) -> None:
@@ -131,6 +132,8 @@ def _code_of(
     for name in saved.source_names:
         own = settings_of(problem, name)
         add(name, code_or_word(own.trend, "problem.trend"), make_bias(own, config))
+        # The saved result has its own column of sd.
+        code["noise"][name] = make_noise(own, column=lambda _: 1.0)
     if problem.images is None:
         code["simulator"] = dict(
             zip(

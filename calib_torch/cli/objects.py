@@ -31,6 +31,7 @@ __all__ = [
     "make_bias",
     "make_constraint",
     "make_discrepancy",
+    "make_noise",
     "make_prior",
     "make_simulator",
     "make_theta",
@@ -38,6 +39,7 @@ __all__ = [
 ]
 
 
+_NOISES = {name.lower(): getattr(ct.noise, name) for name in ct.noise.__all__ if name != "Noise"}
 _PRIORS: dict[str, Any] = {
     "jointly_robust": ct.priors.JointlyRobustPrior,
     "reference": ct.priors.ReferencePrior,
@@ -206,12 +208,40 @@ def make_discrepancy(config: Config, variables: list[str]) -> Any:
 
 
 def make_bias(problem: Problem, config: Config) -> Any:
-    def make(entry: Any) -> ct.GaSP | None:
-        return _process(entry, config, "problem.bias")
+    return _for_variables(problem, problem.bias, lambda one: _process(one, config, "problem.bias"))
 
-    named = isinstance(problem.y, dict) and isinstance(problem.bias, dict)
-    is_by_variable = named and set(problem.bias) & set(problem.y)
-    return by_variable(make, problem.bias) if is_by_variable else make(problem.bias)
+
+def make_noise(problem: Problem, column: Callable[[str], Any]) -> Any:
+    """From a kind, or a dict of the `kind` and its arguments. `column` reads one of the data."""
+
+    def argument(name: str, value: Any) -> Any:
+        if isinstance(value, str) and name == "covariance":
+            return ct.read_table(value)
+        if isinstance(value, str) and name == "sd" and ":" not in value:
+            return column(value)
+        return _distribution(value, f"problem.noise.{name}")
+
+    def make(settings: Any) -> ct.Noise | None:
+        if settings is None:
+            return None
+        given = dict(settings) if isinstance(settings, dict) else {"kind": settings}
+        kind = str(given.pop("kind", "normal"))
+        arguments = {name: argument(name, value) for name, value in given.items()}
+        if ":" in kind:
+            return make_part(kind, "problem.noise", **arguments)
+        word = kind.lower().replace("_", "")
+        check_choice("problem.noise", word, _NOISES)
+        return _construct(_NOISES[word], "problem.noise", arguments)
+
+    return _for_variables(problem, problem.noise, make)
+
+
+def _for_variables(problem: Problem, settings: Any, make: Callable[[Any], Any]) -> Any:
+    """`make` of settings that may be a dict themselves, or of each in a dict by variable."""
+    both = isinstance(problem.y, dict) and isinstance(settings, dict)
+    return (
+        by_variable(make, settings) if both and set(settings) & set(problem.y) else make(settings)
+    )
 
 
 def _process(settings: Any, config: Config, key: str) -> ct.GaSP | None:

@@ -19,6 +19,7 @@ _KEYS = {
         "noise_correlation",
         "data_dir",
         "bias",
+        "noise",
         "image_reader",
         "constraint",
         "theta",
@@ -30,7 +31,19 @@ _KEYS = {
     "emulator": ("data", "kernel", "trend"),
 }
 # Keys whose plain values are words such as "linear", which a file of that name must not capture.
-_WORDS = ("trend", "shared_trend", "kernel", "kind", "method", "theta", "variables", "bias")
+_WORDS = (
+    "trend",
+    "shared_trend",
+    "kernel",
+    "kind",
+    "method",
+    "theta",
+    "variables",
+    "bias",
+    "noise",
+)
+# Keys that name a file inside the settings of a bias or of the noise.
+_NESTED = ("constraint_points", "covariance")
 
 
 def split_reference(text: str) -> tuple[str, str]:
@@ -50,7 +63,7 @@ def _visit(settings: dict[str, Any], change: Callable[[str], str]) -> None:
     def changed(key: str, value: Any) -> Any:
         if isinstance(value, dict):
             return {
-                name: changed(name if name in _KEYS["discrepancy"] else key, entry)
+                name: changed(name if name in _NESTED else key, entry)
                 for name, entry in value.items()
             }
         if isinstance(value, list):

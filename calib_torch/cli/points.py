@@ -12,7 +12,7 @@ from ..errors import InputError, warn
 from ..io.tables import find_columns, numeric_columns
 from .objects import as_list
 from .schema import Config
-from .study import Reader, settings_of, source_name
+from .study import Reader, noise_columns, settings_of, source_name
 
 __all__ = ["Points", "new_measurements", "prediction_points"]
 
@@ -72,10 +72,8 @@ def new_measurements(
     """
     data, file = source.measurements[index], config.predict.data
     noise: dict[str, Any] = {"weights": data.median_weight}
-    for key in ("weights", "noise_sd"):
-        name = getattr(settings_of(config.problem, source.name), key)
-        name = name.get(data.variable) if isinstance(name, dict) else name
-        if isinstance(name, str) and (column := _optional_column(table, name)) is not None:
+    for key, name in noise_columns(settings_of(config.problem, source.name), data.variable).items():
+        if (column := _optional_column(table, name)) is not None:
             noise = {key: as_array(column, f"Column {name!r} of {file}")}
     y = _optional_column(table, data.output_name)
     return None if y is None else as_array(y, f"Column {data.output_name!r} of {file}"), noise

@@ -10,7 +10,7 @@ SIMULATOR_KEYS = ("simulator", "program", "black_box", "workers", "timeout", "on
 # The keys of a problem that a source may have of its own.
 PER_SOURCE = (
     *("data", "x", "y", "trend", "bias", "ordered", "spin_up", "parameters", *SIMULATOR_KEYS),
-    *("weights", "noise_sd", "noise_correlation", "noise_prior"),
+    *("noise", "weights", "noise_sd", "noise_correlation", "noise_prior"),
 )
 
 
@@ -35,6 +35,7 @@ class Problem:
     on_failure: str = "raise"
     grid: str | None = None
     trend: Any = None
+    noise: Any = _added()
     weights: Any = None
     noise_sd: Any = None
     noise_correlation: Any = None

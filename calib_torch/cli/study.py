@@ -11,10 +11,26 @@ import calib_torch as ct
 
 from ..errors import InputError, check_choice, warn
 from ..io.tables import find_columns, numeric_columns
-from .objects import as_list, by_variable, code_or_word, find_code, make_bias, make_simulator
+from .objects import (
+    as_list,
+    by_variable,
+    code_or_word,
+    find_code,
+    make_bias,
+    make_noise,
+    make_simulator,
+)
 from .schema import PER_SOURCE, SIMULATOR_KEYS, Config, Problem
 
-__all__ = ["Reader", "Study", "load_study", "make_simulators", "settings_of", "source_name"]
+__all__ = [
+    "Reader",
+    "Study",
+    "load_study",
+    "make_simulators",
+    "noise_columns",
+    "settings_of",
+    "source_name",
+]
 
 _LAYOUT = ("delimiter", "header", "skip_rows", "sheet")
 
@@ -141,11 +157,22 @@ def _split(read: Reader, file: str, name: str | None, problem: Problem) -> list[
 
 def _columns(settings: Problem) -> list[str]:
     """The columns that these settings name."""
-    others = []
-    for value in (settings.weights, settings.noise_sd):
-        entries = value.values() if isinstance(value, dict) else [value]
-        others += [entry for entry in entries if isinstance(entry, str)]
+    variables = map(str, settings.y) if isinstance(settings.y, dict) else [""]
+    others = [name for variable in variables for name in noise_columns(settings, variable).values()]
     return [*as_list(settings.x), *as_list(settings.y), *others]
+
+
+def noise_columns(settings: Problem, variable: str) -> dict[str, str]:
+    """The names of the columns that hold a variable's "weights" or "noise_sd", if any do."""
+    weights, sd, noise = (
+        value.get(variable, value) if isinstance(value, dict) else value
+        for value in (settings.weights, settings.noise_sd, settings.noise)
+    )
+    if isinstance(noise, dict) and "sd" in noise and ":" not in str(noise["sd"]):
+        sd = noise["sd"]
+    return {
+        k: name for k, name in (("weights", weights), ("noise_sd", sd)) if isinstance(name, str)
+    }
 
 
 def _inputs_and_outputs(rows: _Rows, settings: Problem) -> tuple[list[str], list[str]]:
@@ -181,6 +208,7 @@ def _source(rows: _Rows, settings: Problem, simulator: Any, config: Config) -> c
         columns(inputs),
         by_variable(columns, settings.y if isinstance(settings.y, dict) else outputs),
         simulator,
+        noise=make_noise(settings, columns),
         weights=by_variable(column, settings.weights),
         trend=code_or_word(settings.trend, "problem.trend"),
         bias=make_bias(settings, config),
@@ -198,6 +226,8 @@ def _source(rows: _Rows, settings: Problem, simulator: Any, config: Config) -> c
 
 def _from_images(config: Config) -> Study:
     problem = config.problem
+    if problem.noise is not None:
+        raise InputError("Images take Normal noise, with their own weights. Drop problem.noise.")
     read = find_code(str(problem.image_reader), "problem.image_reader")
     chosen = problem.images if isinstance(problem.images, list) else [problem.images]
     sources, images = ct.insar.make_sources(

@@ -13,6 +13,7 @@ from torch import Tensor
 from ..arrays import CHUNK, ArrayLike, slices, to_numpy
 from ..limits import require_memory
 from ..randomness import Random
+from ..results.marginals import LocationScale, Marginals
 from ..results.predictive import JointPredictive, Predictive, covariance_root
 from .surface import Surface
 
@@ -65,9 +66,10 @@ class EmulatorPrediction(JointPredictive):
         names = [f"{name}_{part}" for name in self._names for part in ("mean", "lower", "upper")]
         return pd.DataFrame(np.hstack([to_numpy(self._x), parts]), None, self._input_names + names)
 
-    def _components(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def _marginals(self) -> Iterator[Marginals]:
         for x in self._pieces():
-            yield self._table(Surface.mean, x), np.sqrt(self._table(Surface.squared_scale, x))
+            scale = np.sqrt(self._table(Surface.squared_scale, x))
+            yield LocationScale(self._table(Surface.mean, x), scale, self._freedom)
 
     def _pieces(self) -> tuple[Tensor, ...]:
         surface = self._surface
@@ -151,8 +153,6 @@ class LeaveOneOut(Predictive):
         """The scores against the runs' own outputs."""
         return super().score(self.observed if truth is None else truth, level, method)
 
-    def _components(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        yield (
-            self._centre.reshape(len(self._centre), -1),
-            self._scale.reshape(len(self._centre), -1),
-        )
+    def _marginals(self) -> Iterator[Marginals]:
+        shape = (len(self._centre), -1)
+        yield LocationScale(self._centre.reshape(shape), self._scale.reshape(shape), self._freedom)

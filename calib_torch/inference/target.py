@@ -77,8 +77,8 @@ class Target:
         if not any(self.rejections.values()):
             return InputError(
                 f"The data have no probability at any of {self.total} values of θ from the prior. "
-                "Check the constraint, and that the simulator's outputs suit the noise: "
-                "log-normal noise and counts need them to be positive."
+                "Check the constraint, and that y and the simulator's outputs suit the noise: "
+                "log-normal noise and counts need positive outputs."
             )
         if self.rejections["simulator"] >= self.rejections["factorisation"]:
             return InputError(

@@ -91,13 +91,16 @@ class Archive:
 
 
 def _from_format_1(model: Json) -> None:
-    """Format 1 had no fixed θ, and one variable without a name in each source."""
+    """Format 1 had no fixed θ, and in each source one unnamed variable with Normal noise."""
     model["fixed"] = {}
+    noise = {"kind": "Normal", "settings": {}, "has_sd": True, "sd_prior": None}
     model["shared"] = {"": {key: model.pop(key) for key in ("discrepancy", "trend")}}
     for source in model["sources"]:
         variable = {key: source.pop(key) for key in ("output", "trend", "noise_prior", "bias")}
         source["labelled"] = source["inputs"] != numbered("x", len(source["inputs"]))
-        source.update(ordered=False, has_rows=False, variables=[variable | {"name": ""}])
+        source.update(
+            ordered=False, has_rows=False, variables=[variable | {"name": "", "noise": noise}]
+        )
 
 
 def _write_group(group: h5netcdf.Group, arrays: Mapping[str, np.ndarray], sampled: bool) -> None:

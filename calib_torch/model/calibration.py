@@ -97,8 +97,9 @@ class Calibration:
     def log_likelihood(self, values: Mapping[str, ArrayLike], profile: bool = False) -> Tensor:
         """The normalised log likelihood at named values: numbers, or vectors of one length.
 
-        The trend is integrated out under a flat prior, and so is the noise variance under its
-        prior unless `values` gives it. With `profile`, they are at their maximum instead.
+        Under Gaussian noise the trend is integrated out under a flat prior, and so is the noise
+        variance under its conjugate prior unless `values` gives it. With `profile`, they are at
+        their maximum instead.
         Gradients flow to values that are tensors.
         """
         likelihood = self.density.likelihood

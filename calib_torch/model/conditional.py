@@ -3,7 +3,7 @@ parameters.
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
@@ -36,10 +36,14 @@ class Conditional:
     """Moments of the terms "simulator", "trend", "shared_trend", "discrepancy" and "bias".
 
     `values` hold a batch of B draws of every parameter, the trend and noise variance included. For
-    the simulator, the moments are those of the data's correction to an emulator.
+    the simulator, the moments are those of the data's correction to an emulator. All are on the
+    Gaussian scale. Noise that varies needs the `outputs` at the data.
     """
 
-    def __init__(self, submodel: Submodel, variable: Variable, values: Values) -> None:
+    def __init__(
+        self, submodel: Submodel, variable: Variable, values: Values, outputs: Tensor | None
+    ) -> None:
+        self._outputs = outputs
         self._submodel, self._variable, self._values = submodel, variable, values
         self._covariance = submodel.covariance if isinstance(submodel, GaussianSubmodel) else None
         self._solver = None if self._covariance is None else self._covariance.solver
@@ -56,11 +60,9 @@ class Conditional:
                 everything,
                 torch.cat(shared.indices),
             )
-        if (emulator := variable.emulator) is not None:
-            theta = variable.forward.arguments(values)
-            self._terms["simulator"] = _Term(
-                lambda a, b: emulator.covariance(a, b, theta), variable.data.x, own, own - own[0]
-            )
+        if variable.emulator is not None:
+            between = partial(variable.emulator_covariance, values)
+            self._terms["simulator"] = _Term(between, variable.data.x, own, own - own[0])
 
     def _add(
         self, term: str, process: Process, variance_name: str, rows: Tensor, places: Tensor
@@ -75,7 +77,7 @@ class Conditional:
     @cached_property
     def _factor(self) -> Factor:
         assert self._covariance is not None
-        return self._covariance.factor(self._values)
+        return self._covariance.factor(self._values, self._outputs)
 
     def means(self, x: Tensor, trend: Tensor, weights: Tensor) -> dict[str, Tensor]:
         """Each term's mean (B, m), for one column of what `Submodel.solve` gave."""

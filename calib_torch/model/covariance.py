@@ -44,10 +44,11 @@ class Covariance:
         if (
             self.in_noise_units
             and process
-            and first.data.noise.ndim == 1
+            and not first.data.correlated
             and process.constraint is process.dense
         ):
-            self.solver = choose_solver(process.dense, first.data.noise, process.settings.solver)
+            equal = not first.noise.varies and bool((first.data.noise == first.data.noise[0]).all())
+            self.solver = choose_solver(process.dense, equal, process.settings.solver)
         elif any(entry and entry.settings.solver for entry in processes):
             raise InputError(
                 "A solver takes one kernel plus a diagonal, so it cannot serve a shared "
@@ -64,7 +65,7 @@ class Covariance:
             return self.solver.elements, self.solver.operations
         sizes = []  # of the dense matrices
         for variable in self.variables:
-            if variable.process or variable.emulator or variable.data.noise.ndim == 2:
+            if variable.process or variable.emulator or variable.data.correlated:
                 sizes.append(len(variable.data.x))
             if variable.process and variable.process.scaled:
                 sizes.append(len(variable.process.constraint.x))
@@ -80,16 +81,18 @@ class Covariance:
         factorising = sum(size**3 for size in sizes)
         return entries + linear, factorising + ENTRY_OPERATIONS * (2 * entries + linear)
 
-    def factor(self, values: Values) -> Factor:
-        """The covariance of the stacked means, over σ0² if `in_noise_units`."""
+    def factor(self, values: Values, outputs: Tensor | None) -> Factor:
+        """The covariance, over σ0² if `in_noise_units`. Only noise that varies needs `outputs`."""
         first = self.variables[0]
         if self.solver is not None and first.process is not None:
             process = first.process
             nugget, penalty = values[process.nugget_name], process.penalty(values)
-            return ScaledFactor(
-                self.solver, process.rows(values), first.data.noise, nugget, penalty
-            )
-        blocks = [variable.covariance(values) for variable in self.variables]
+            noise = first.noise_diagonal(values, outputs)
+            return ScaledFactor(self.solver, process.rows(values), noise, nugget, penalty)
+        blocks = [
+            variable.covariance(values, None if outputs is None else outputs[:, rows])
+            for variable, rows in zip(self.variables, self.rows, strict=True)
+        ]
         if self.shared is None:
             factors = [Diagonal(block) if block.ndim == 2 else Cholesky(block) for block in blocks]
             return factors[0] if len(factors) == 1 else _BlockDiagonal(factors, self.rows)
@@ -104,7 +107,7 @@ class Covariance:
 
     def unit(self, values: Values) -> Tensor:
         """The variance (B,) in whose units `factor` is."""
-        noise = values[self.variables[0].noise_name]
+        noise = values[self.variables[0].noise.name]
         return noise if self.in_noise_units else torch.ones_like(noise)
 
 

@@ -80,6 +80,7 @@ class Density:
         self.multimodal_blocks = self._blocks([*shared, self._theta])
         own = self._blocks([variable.parameters for variable in likelihood.variables])
         own += self._blocks([forward.parameters for forward in likelihood.forwards])
+        own += self._blocks([submodel.parameters for submodel in likelihood.submodels])
         self.blocks = self.multimodal_blocks + own
 
     @property

@@ -1,12 +1,15 @@
 """A model as plain data, for a saved file or a checkpoint, and the way back."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch.distributions import Distribution, LogNormal
 
+from .. import noise
 from ..arrays import as_tensor
+from ..errors import InputError, check_choice
 from ..io.netcdf import Groups, Json
 from ..kernels.adapter import Kernel
 from ..kernels.correlation import ProductCorrelation
@@ -27,7 +30,7 @@ _ARRAYS = ("x", "weights", "noise_sd", "noise_correlation")
 
 
 def describe_process(process: Process | None) -> Json | None:
-    """What predictions need of a GaSP or S-GaSP. Priors are kept in words alone."""
+    """What predictions need of a GaSP or S-GaSP."""
     if process is None:
         return None
     given = process.settings
@@ -36,19 +39,8 @@ def describe_process(process: Process | None) -> Json | None:
         built_in = isinstance(process.correlation, ProductCorrelation)
         kernel, alpha = (kernel.family, kernel.alpha) if built_in else (CODE, alpha)
 
-    def plain(value: Any) -> Any:
-        if isinstance(value, list | tuple):
-            return [plain(entry) for entry in value]
-        return (
-            {"prior": repr(value)}
-            if isinstance(value, Distribution)
-            else value.tolist()
-            if hasattr(value, "tolist")
-            else value
-        )
-
-    settings = {name: plain(value) for name, value in vars(given).items() if name != "solver"}
-    return settings | {"kernel": plain(kernel), "alpha": plain(alpha), "prior": repr(given.prior)}
+    settings = {name: _plain(value) for name, value in vars(given).items() if name != "solver"}
+    return settings | {"kernel": _plain(kernel), "alpha": _plain(alpha), "prior": repr(given.prior)}
 
 
 def restore_process(
@@ -60,15 +52,9 @@ def restore_process(
     """A process that predicts as the described one did, given the user's `kernel` if it had one."""
     if description is None:
         return None
-    one = as_tensor(1.0, device)
-
-    def setting(value: Any) -> Any:
-        if isinstance(value, list):
-            return [setting(entry) for entry in value]
-        # Any prior will do, as it only marks the value as one that the draws hold.
-        return LogNormal(one, one) if isinstance(value, dict) else value
-
-    settings = {name: setting(value) for name, value in description.items() if name != "prior"}
+    settings = {
+        name: _setting(value, device) for name, value in description.items() if name != "prior"
+    }
     settings["kernel"] = kernel if settings["kernel"] == CODE else settings["kernel"]
     return (SGaSP if "lambda_z" in settings else GaSP)(**settings, solver=solver)
 
@@ -91,6 +77,7 @@ def describe(likelihood: Likelihood) -> tuple[Json, Groups]:
                 "name": entry.variable,
                 "output": entry.output_name,
                 "trend": _describe_trend(entry.trend),
+                "noise": _describe_noise(entry),
                 "noise_prior": entry.noise_prior,
                 "bias": describe_process(variable.process) if entry.bias else None,
             }
@@ -141,6 +128,7 @@ def rebuild(description: Json, groups: Groups, code: Code, device: torch.device)
                     noise_prior=saved["noise_prior"] and tuple(saved["noise_prior"]),
                     trend=code.required("trend", saved["trend"], place),
                     bias=process(saved["bias"], *place),
+                    **_rebuild_noise(saved["noise"], code, place, device),
                     **own,
                 )
             )
@@ -177,6 +165,48 @@ def _rebuild_source(
     source.inputs, source.ordered = inputs, entry["ordered"]
     source.input_names, source.labelled = entry["inputs"], entry["labelled"]
     return source.with_measurements(measurements)
+
+
+def _describe_noise(entry: Measurements) -> Json:
+    kind = type(entry.noise)
+    return {
+        "kind": kind.__name__ if getattr(noise, kind.__name__, None) is kind else CODE,
+        "settings": {name: _plain(value) for name, value in entry.noise_settings.items()},
+        "has_sd": entry.has_sd,
+        "sd_prior": _plain(entry.sd_prior),
+    }
+
+
+def _rebuild_noise(saved: Json, code: Code, place: Sequence[str], device: torch.device) -> Json:
+    """The fields of `Measurements` that state the noise."""
+    kind = saved["kind"]
+    check_choice("noise in this file:", kind, [*noise.__all__, CODE])
+    model = code.required("noise", kind, place) if kind == CODE else getattr(noise, kind)()
+    if not isinstance(model, noise.Noise):
+        raise InputError(f"noise={model!r} must be the instance that this result was fitted with.")
+    return {
+        "noise": model,
+        "noise_settings": {k: _setting(v, device) for k, v in saved["settings"].items()},
+        "has_sd": saved["has_sd"],
+        "sd_prior": _setting(saved["sd_prior"], device),
+    }
+
+
+def _plain(value: Any) -> Any:
+    """A setting for JSON. A prior is kept in words alone."""
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
+    if isinstance(value, Distribution):
+        return {"prior": repr(value)}
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _setting(saved: Any, device: torch.device) -> Any:
+    """The way back. Any prior will do, as it only marks the value as one that the draws hold."""
+    if isinstance(saved, list):
+        return [_setting(entry, device) for entry in saved]
+    one = as_tensor(1.0, device)
+    return LogNormal(one, one) if isinstance(saved, dict) else saved
 
 
 def _describe_trend(trend: Trend) -> str | None:

@@ -13,6 +13,7 @@ from .discrepancy import GaSP, check_process
 from .forward import ForwardModel
 from .gaussian import GaussianSubmodel
 from .measurements import Measurements
+from .pointwise import PointwiseSubmodel, needs_gaussian_noise
 from .shared import SharedDiscrepancy
 from .source import ByVariable, Source, for_variable
 from .submodel import Submodel
@@ -73,6 +74,7 @@ class Likelihood:
         self.reported += labels_of(self.parameters)
         self.reported += [name for variable in self.variables for name in variable.reported]
         self.parameters += [parameter for part in self.parts for parameter in part.parameters]
+        self.parameters += [parameter for part in self.submodels for parameter in part.parameters]
         self.statistics_size = sum(submodel.statistics_size for submodel in self.submodels)
         largest = max(part.elements // len(part.variables) for part in self.submodels)
         self.batch = max(1, CHUNK // largest)
@@ -105,12 +107,21 @@ class Likelihood:
             )
             for forward, entry in measured
         ]
+        for variable in (variable for variable in variables if variable.noise.gaussian is None):
+            if discrepancy is not None:
+                raise needs_gaussian_noise(variable, "a discrepancy", "Use discrepancy=None")
+            if variable.process is not None or coupled:
+                raise needs_gaussian_noise(variable, "a bias or a shared trend", "Drop that")
         shared = None
         if discrepancy is not None and is_shared:
             shared = SharedDiscrepancy(discrepancy, variables, self.tolerance)
             self.shared.append(shared)
         sets = [variables] if coupled else [[variable] for variable in variables]
-        self.submodels += [GaussianSubmodel(members, shared, trend) for members in sets]
+        for members in sets:
+            if members[0].noise.gaussian is None:
+                self.submodels.append(PointwiseSubmodel(members[0], trend))
+            else:
+                self.submodels.append(GaussianSubmodel(members, shared, trend))
 
     @property
     def operations(self) -> float:

@@ -1,6 +1,5 @@
 """The measurements of one variable, checked and without their gaps."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,19 +7,18 @@ import pandas as pd
 from scipy import special
 from torch.distributions import Distribution
 
-from ..arrays import ArrayLike, as_array, check_finite, column_names, number
+from ..arrays import ArrayLike, as_array, check_finite, column_names
 from ..errors import InputError, warn
-from ..labels import aligned, aligned_matrix
+from ..labels import aligned
+from ..noise import Noise, Normal
 from .discrepancy import GaSP, check_process
+from .noise_arguments import InverseGamma, state_noise
 from .trend import Trend, check_trend
 
-__all__ = ["InverseGamma", "Measurements", "measure"]
+__all__ = ["Measurements", "measure"]
 
 # How many columns of y are compared with the first, and how often true replicates may be doubted.
 _MOST_COMPARED, _FALSE_ALARMS = 20, 1e-5
-
-# A torch InverseGamma, or its (shape, scale).
-InverseGamma = Distribution | Sequence[float]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -33,11 +31,23 @@ class Measurements:
     x: np.ndarray
     y: np.ndarray
     weights: np.ndarray | None
+    noise: Noise
+    noise_settings: dict[str, float | Distribution]  # its parameters, apart from its sd
+    has_sd: bool
+    # At most one of these three says what is known of the sd. The last is a prior on its square.
+    sd_prior: Distribution | None
     noise_sd: np.ndarray | None
-    noise_correlation: np.ndarray | None
     noise_prior: tuple[float, float] | None
+    noise_correlation: np.ndarray | None
     trend: Trend
     bias: GaSP | None
+
+    @property
+    def gaussian(self) -> Normal | None:
+        """The noise, if it is Gaussian on some scale."""
+        noise = self.noise
+        keeps_its_law = type(noise).distribution is Normal.distribution
+        return noise if isinstance(noise, Normal) and keeps_its_law else None
 
     @property
     def prefix(self) -> str:
@@ -57,8 +67,9 @@ def measure(
     variable: str,
     spin_up: int,
     *,
+    noise: Noise | None,
     weights: ArrayLike | None,
-    noise_sd: ArrayLike | None,
+    noise_sd: ArrayLike | Distribution | None,
     noise_correlation: ArrayLike | None,
     noise_prior: InverseGamma | None,
     trend: Trend,
@@ -66,9 +77,6 @@ def measure(
 ) -> Measurements:
     """The cells of y that have all their values, given a `Source`'s arguments for this variable."""
     what = f"y[{variable!r}]" if variable else "y"
-    if noise_sd is not None and (weights is not None or noise_prior is not None):
-        other = "weights" if weights is not None else "noise_prior"
-        raise InputError(f"noise_sd fixes the noise, which leaves no role for {other}. Drop one.")
     table = _replicate_table(aligned(y, index, what), what)
     if len(table) != len(inputs):
         raise InputError(
@@ -76,8 +84,13 @@ def measure(
             "each row of y."
         )
     _check_replicates(inputs, table, column_names(y), what)
+    if np.isnan(table).all():
+        raise InputError(f"Every row has a missing value in {what}.")
+    stated = state_noise(noise, table, index, noise_sd, noise_correlation, noise_prior)
+    if weights is not None and stated.sd is not None:
+        raise InputError("A known sd fixes the noise, which leaves no role for weights. Drop one.")
     cell_weights = _for_each_cell(weights, "weights", index, table.shape)
-    cell_sd = _for_each_cell(noise_sd, "noise_sd", index, table.shape)
+    cell_sd = _for_each_cell(stated.sd, "noise_sd", index, table.shape)
     kept = ~np.isnan(table) & ~np.isnan(inputs).any(1, keepdims=True)
     kept[: int(spin_up)] = False
     for extra in (cell_weights, cell_sd):
@@ -85,11 +98,9 @@ def measure(
             kept &= ~np.isnan(extra)
     if not kept.any():
         raise InputError(f"Every row has a missing value in x, {what}, weights or noise_sd.")
-    rows, correlation = np.nonzero(kept)[0], None
-    if noise_correlation is not None:
-        whole = _correlation(aligned_matrix(noise_correlation, index), kept.size)
-        correlation = whole[np.ix_(kept.ravel(), kept.ravel())]
-    return Measurements(
+    stated.noise.check(table[kept])
+    rows, cells, correlation = np.nonzero(kept)[0], kept.ravel(), stated.correlation
+    measurements = Measurements(
         variable=variable,
         output_name=(column_names(y) or [variable or "y"])[0],
         rows=rows,
@@ -97,11 +108,22 @@ def measure(
         y=table[kept],
         weights=None if cell_weights is None else cell_weights[kept],
         noise_sd=None if cell_sd is None else cell_sd[kept],
-        noise_correlation=correlation,
-        noise_prior=_inverse_gamma(noise_prior),
+        noise=stated.noise,
+        noise_settings=stated.settings,
+        has_sd=stated.has_sd,
+        sd_prior=stated.sd_prior,
+        noise_prior=stated.variance_prior,
+        noise_correlation=None if correlation is None else correlation[cells][:, cells],
         trend=check_trend(trend),
         bias=check_process(bias, "bias"),
     )
+    if measurements.gaussian is None:
+        kind = type(stated.noise).__name__
+        if correlation is not None:
+            raise InputError(f"{kind} noise cannot be correlated. Use ct.noise.Normal.")
+        if weights is not None and not stated.has_sd:
+            raise InputError(f"{kind} noise has no sd for weights to divide. Drop them.")
+    return measurements
 
 
 def _replicate_table(y: ArrayLike, what: str) -> np.ndarray:
@@ -164,26 +186,3 @@ def _for_each_cell(
             f"is {np.nanmin(array):g}). Remove the rows that should not count."
         )
     return np.broadcast_to(array[:, None] if array.ndim == 1 else array, shape)
-
-
-def _correlation(value: ArrayLike, size: int) -> np.ndarray:
-    matrix = as_array(value, "noise_correlation")
-    check_finite(matrix, "noise_correlation")
-    if matrix.shape != (size, size):
-        raise InputError(f"noise_correlation has shape {matrix.shape}, and needs ({size}, {size}).")
-    if not (np.allclose(matrix, matrix.T, atol=1e-6) and np.allclose(matrix.diagonal(), 1)):
-        raise InputError(
-            "noise_correlation must be symmetric with ones on its diagonal. "
-            "Give the standard deviations through noise_sd or weights."
-        )
-    return (matrix + matrix.T) / 2
-
-
-def _inverse_gamma(prior: object) -> tuple[float, float] | None:
-    if prior is None:
-        return None
-    if isinstance(prior, Distribution) and type(prior).__name__ == "InverseGamma":
-        prior = (prior.concentration, prior.rate)  # type: ignore[attr-defined]
-    if not (isinstance(prior, list | tuple) and len(prior) == 2):
-        raise InputError(f"noise_prior={prior!r} must be an InverseGamma or its (shape, scale).")
-    return number(prior[0], "noise_prior shape", 0), number(prior[1], "noise_prior scale", 0)

@@ -42,7 +42,7 @@ class SharedDiscrepancy:
                 "A shared discrepancy has no nugget, since each source has its own noise. "
                 "Give its variance instead."
             )
-        pooled = np.concatenate([variable.measurements.y for variable in variables])
+        pooled = np.concatenate([to_numpy(variable.data.y) for variable in variables])
         self._spread = float(np.std(pooled, ddof=1)) or variables[0].data.spread
         centre = math.log(self._spread**2) - 2
         self._variance = Parameter(self.variance_name, settings.variance, centre=centre, scale=2.5)
@@ -54,7 +54,7 @@ class SharedDiscrepancy:
 
     def derive(self, values: Values) -> None:
         """Add the nugget that the rule "auto" and the reference prior use: mean σ0² over τ²."""
-        noise = torch.stack([values[variable.noise_name] for variable in self._variables]).mean(0)
+        noise = torch.stack([values[variable.noise.name] for variable in self._variables]).mean(0)
         values[self.process.nugget_name] = noise / values[self.variance_name]
 
     def log_prior(self, values: Values) -> Tensor | float:

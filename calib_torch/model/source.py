@@ -11,10 +11,12 @@ import pandas as pd
 from ..arrays import ArrayLike, as_inputs, column_names, count, distinct_rows, numbered
 from ..errors import InputError, check_choice, listed, warn
 from ..labels import index_of, inputs_by_name
+from ..noise import Noise
 from ..simulators.base import SimulatorLike
 from ..simulators.function import as_simulator
 from .discrepancy import GaSP
-from .measurements import InverseGamma, Measurements, measure
+from .measurements import Measurements, measure
+from .noise_arguments import InverseGamma
 from .trend import Trend
 
 __all__ = ["ByVariable", "Source", "for_variable"]
@@ -44,7 +46,7 @@ class Source:
     """Measurements y at inputs x, modelled as simulator + trend + discrepancy + bias + noise.
 
     Series and frames are aligned by their indexes. With several variables, the arguments from
-    `weights` to `noise_prior` apply to each on its own, and may be dicts by variable.
+    `noise` to `noise_prior` apply to each on its own, and may be dicts by variable.
 
     Args:
         x: (N, p), or (N,) for one input. Repeated rows are replicates.
@@ -53,10 +55,11 @@ class Source:
             gives several variables.
         simulator: A torch function of x (n, p) and one θ (p_θ,) that returns (n,), or a `Simulator`
             such as an `ODE`. For k variables it returns (n, k) in the order of y, or a dict.
+        noise: A model from `ct.noise`, or your own. By default it is Normal, with its sd inferred.
         weights: A row's noise variance is σ0²/weight.
         trend: None, "constant", "linear", or a function from x (n, p) to a basis (n, q).
         bias: A `GaSP` or `SGaSP` for this instrument's own correlated error.
-        noise_sd: The noise's known standard deviation: one number, or one for each row.
+        noise_sd: Short for the noise's `sd`: one number, or one for each row.
         noise_correlation: The noise's known correlation matrix (N, N).
         noise_prior: An inverse-gamma prior on σ0²: an `InverseGamma`, or its (shape, scale).
         ordered: The simulator has memory, and gets every row of x in order. Equal rows are then
@@ -72,7 +75,7 @@ class Source:
     """
 
     x, y, weights, output_name = map(_of_its_variable, ["x", "y", "weights", "output_name"])
-    trend, bias, noise_sd = map(_of_its_variable, ["trend", "bias", "noise_sd"])
+    trend, bias, noise, noise_sd = map(_of_its_variable, ["trend", "bias", "noise", "noise_sd"])
     noise_correlation, noise_prior = map(_of_its_variable, ["noise_correlation", "noise_prior"])
 
     def __init__(
@@ -81,6 +84,7 @@ class Source:
         y: ByVariable[ArrayLike],
         simulator: SimulatorLike,
         *,
+        noise: ByVariable[Noise | None] = None,
         weights: ByVariable[ArrayLike | None] = None,
         trend: ByVariable[Trend] = None,
         bias: ByVariable[GaSP | None] = None,
@@ -105,6 +109,7 @@ class Source:
             raise InputError(f"y has the keys {list(y)}. Name each variable with a string.")
         columns = dict(y) if isinstance(y, Mapping) else {"": y}
         options: dict[str, Any] = {
+            "noise": noise,
             "weights": weights,
             "trend": trend,
             "bias": bias,

@@ -7,6 +7,7 @@ import pandas as pd
 
 from ..arrays import ArrayLike, distinct_rows
 from ..errors import InputError
+from ..noise import Normal
 from .alignment import align
 from .source import Source
 
@@ -26,13 +27,15 @@ def stack_sources(sources: Sequence[Source], tolerance: ArrayLike | None = None)
         source.shares_simulator_with(first)
         and source.weights is None
         and source.noise_sd is None
+        and type(source.noise) is Normal
         and source.x.shape[1] == first.x.shape[1]
         for source in sources
     )
     union, places = align(distinct, tolerance) if alike else (first.x, [])
     if not alike or any(len(index) < len(union) for index in places):
         raise InputError(
-            "Stacking needs sources with the same inputs and simulator, and no weights or noise_sd."
+            "Stacking needs sources with the same inputs and simulator, and Normal noise without "
+            "weights or noise_sd."
         )
     means = [
         np.bincount(index[own], source.y) / np.bincount(index[own])

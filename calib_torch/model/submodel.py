@@ -3,12 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from itertools import accumulate, pairwise
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..arrays import numbered
-from ..priors.space import Values
+from ..priors.space import Parameter, Values
 from ..randomness import Random
 from ..solvers.regression import TrendBasis
 from .forward import ForwardModel
@@ -17,7 +18,17 @@ from .shared import SharedDiscrepancy
 from .trend import Trend, trend_matrix
 from .variable import Variable
 
-__all__ = ["Submodel"]
+__all__ = ["LeftOut", "Submodel"]
+
+
+class LeftOut(NamedTuple):
+    """What B draws say of some inputs' measurements, given all the others. Each is (B, inputs)."""
+
+    log_density: Tensor  # of their mean, or of them all where that has no closed form
+    rows_log_density: Tensor  # of them all
+    mean: Tensor
+    variance: Tensor
+    probability_below: Tensor
 
 
 class Submodel(ABC):
@@ -33,6 +44,8 @@ class Submodel(ABC):
     statistics_size: int
     # The numbers held for each new point when its variance is predicted.
     cross_size = 1
+    # Those that it adds to its variables'.
+    parameters: Sequence[Parameter] = ()
 
     def __init__(
         self, variables: Sequence[Variable], shared: SharedDiscrepancy | None, trend: Trend
@@ -75,6 +88,12 @@ class Submodel(ABC):
         The first column is for the trend as it was drawn. The second is for its conditional mean,
         which takes Monte Carlo error out of an average.
         """
+
+    @abstractmethod
+    def leave_out(
+        self, values: Values, outputs: Tensor, inputs: Tensor, random: Random, samples: int
+    ) -> LeftOut:
+        """Predict each of these `inputs` from the rest, with so many `samples` if need be."""
 
     @property
     def discrepancy(self) -> Process | None:

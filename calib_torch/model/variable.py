@@ -14,6 +14,7 @@ from ..solvers.dense import add_diagonal
 from .discrepancy import GaSP
 from .forward import ForwardModel
 from .measurements import Measurements
+from .noise import BoundNoise
 from .observations import reduce_replicates
 from .process import Process
 from .trend import trend_matrix
@@ -56,10 +57,11 @@ class Variable:
             self.index = slice(None)
         self.data = data = reduce_replicates(measurements, forward.x[self.index], places)
         settings = settings and settings._for_inputs(forward.source.new_inputs)
-        self.parameters: list[Parameter] = []
+        self.noise = BoundNoise(measurements, data, prefix)
+        self.parameters = list(self.noise.parameters)
         self.trend = trend_matrix(measurements.trend, data.x)
         self.trend_names = numbered(f"{prefix}trend", self.trend.shape[1])
-        self.noise_name, self.variance_name = f"{prefix}noise_variance", f"{prefix}{role}_variance"
+        self.variance_name = f"{prefix}{role}_variance"
         self.process = (
             None
             if settings is None
@@ -74,53 +76,54 @@ class Variable:
         source = f"source {self.forward.name!r}"
         return f"variable {self.name!r} of {source}" if self.name else source
 
+    @property
+    def observed(self) -> Tensor:
+        """The mean at each distinct input, in the units of y. For logs it is the geometric one."""
+        return self.noise.from_gaussian(self.data.mean)
+
     def _add_variances(self) -> None:
-        data, process = self.data, self.process
-        centre = math.log(data.spread**2 * data.weight) - 3
-        noise = Parameter(self.noise_name, data.known_variance, centre=centre, scale=2.5)
-        self.improper_noise = data.known_variance is None and self.measurements.noise_prior is None
+        """Choose which of σ0², σ² and η are parameters, and which is `_derived`."""
+        process, noise, data = self.process, self.noise.variance, self.data
+        left_to_us = noise is not None and noise.setting is None
+        self.improper_noise = left_to_us and self.measurements.noise_prior is None
         variance = None if process is None else process.settings.variance
-        self.collapsed = self.in_noise_units and noise.varies and variance is None
-        self._derived = None
-        primary = [noise]
+        conjugate = self.noise.gaussian is not None and not self.noise.varies
+        self.collapsed = left_to_us and conjugate and self.in_noise_units and variance is None
+        primary, self._derived = [] if noise is None else [noise], None
         if process is not None:
             nugget = Parameter(process.nugget_name, process.nugget_setting, centre=-2.0, scale=2.5)
+            own = Parameter(self.variance_name, variance)
             if variance is None:
-                primary, self._derived = [nugget, noise], self.variance_name
+                primary, self._derived = [nugget, *primary], own.name
             elif self.improper_noise:
-                primary, self._derived = (
-                    [nugget, Parameter(self.variance_name, variance)],
-                    self.noise_name,
-                )
+                primary, self._derived = [nugget, own], self.noise.name
             elif nugget.setting is None:
-                primary, self._derived = (
-                    [Parameter(self.variance_name, variance), noise],
-                    nugget.name,
-                )
+                primary, self._derived = [own, *primary], nugget.name
             else:
                 raise InputError(
-                    "variance, nugget and the noise (noise_sd or noise_prior) are all given, but "
-                    "any two of them fix the third. Drop one."
+                    "variance, nugget and the noise (its sd or its prior) are all given, but any "
+                    "two of them fix the third. Drop one."
                 )
             self.parameters += process.parameters
             self._process_prior = process.bind_prior(
-                nugget if nugget in primary else None,
-                noise=data.noise,
-                trend=self.trend,
-                repeats=data.repeats,
+                nugget if nugget in primary else None, data.noise, self.trend, data.repeats
             )
-        self._explicit_noise = noise in primary and noise.varies and not self.collapsed
-        varying = labels_of(self.parameters + primary)
-        if self._derived and any(parameter.varies for parameter in primary):
-            varying.append(self._derived)
-        self.reported = varying + self.trend_names
+        self._explicit_noise = left_to_us and noise in primary and not self.collapsed
+        self.reported = labels_of(self.parameters + primary)
+        if self.noise.gaussian and noise is None and labels_of(self.noise.parameters):
+            self.reported.append(self.noise.name)
+        origins = primary + self.noise.parameters if noise is None else primary
+        if self._derived and labels_of(origins):
+            self.reported.append(self._derived)
+        self.reported += self.trend_names
         self.parameters += [p for p in primary if not (p is noise and self.collapsed)]
 
     def derive(self, values: Values) -> None:
         """Add the third of σ0², σ² and η to `values`, if the other two are there."""
+        self.noise.derive(values)
         if self.process is None:
             return
-        noise, variance, nugget = self.noise_name, self.variance_name, self.process.nugget_name
+        noise, variance, nugget = self.noise.name, self.variance_name, self.process.nugget_name
         if self._derived == noise:
             values[noise] = values[nugget] * values[variance]
         elif self._derived == nugget:
@@ -138,7 +141,7 @@ class Variable:
         density = 0.0 if self._process_prior is None else self._process_prior(values)
         if not self._explicit_noise:
             return density
-        noise, data = values[self.noise_name], self.data
+        noise, data = values[self.noise.name], self.data
         if self.measurements.noise_prior is not None:
             shape, scale = self.measurements.noise_prior
             constant = shape * math.log(scale) - math.lgamma(shape)
@@ -152,22 +155,47 @@ class Variable:
         """Its own (B, n) of the simulator's outputs."""
         return outputs[:, self.index, self.column]
 
-    def covariance(self, values: Values) -> Tensor:
-        """Of all that is this source's own: (B, n, n), or (B, n) if diagonal.
+    def noise_diagonal(self, values: Values, outputs: Tensor | None) -> Tensor:
+        """D, each mean's variance over σ0²: (n,), or (B, n) if it varies with the `outputs`."""
+        if not self.noise.varies:
+            return self.data.noise
+        assert outputs is not None
+        return self.data.noise * self.noise.relative_variance(values, outputs)
 
-        It is in units of σ0² if the source is `in_noise_units`.
+    def scatter(self, values: Values, outputs: Tensor) -> tuple[Tensor | float, Tensor | float]:
+        """The replicates' sum of squares and log determinant, both in units of σ0²."""
+        if not self.noise.varies:
+            return self.data.scatter, 0.0
+        relative = self.noise.relative_variance(values, outputs)
+        return (self.data.scatters / relative).sum(1), relative.log() @ self.data.extra_rows
+
+    def emulator_covariance(self, values: Values, x1: Tensor, x2: Tensor | None) -> Tensor:
+        """That of the emulator's error, carried to the Gaussian scale to first order."""
+        assert self.emulator is not None
+        theta = self.forward.arguments(values)
+        covariance = self.emulator.covariance(x1, x2, theta)
+        if not self.noise.transformed:
+            return covariance
+        left = self.noise.log_slope(self.emulator.batch(x1, theta)).exp()
+        if x2 is None:
+            return covariance * left**2
+        right = left if x2 is x1 else self.noise.log_slope(self.emulator.batch(x2, theta)).exp()
+        return left[:, :, None] * covariance * right[:, None]
+
+    def covariance(self, values: Values, outputs: Tensor | None) -> Tensor:
+        """Of all that is this variable's own: (B, n, n), or (B, n) if diagonal.
+
+        It is in units of σ0² if the variable is `in_noise_units`.
         """
-        noise = self.data.noise
-        size = len(next(iter(values.values())))
-        unit = noise.new_ones(size, 1) if self.in_noise_units else values[self.noise_name][:, None]
+        size, x = len(next(iter(values.values()))), self.data.x
+        unit = x.new_ones(size, 1) if self.in_noise_units else values[self.noise.name][:, None]
         dense = []
         if self.process is not None:
             ratio = unit / values[self.process.nugget_name][:, None]
             dense.append(ratio[..., None] * self.process.matrix(values))
         if self.emulator is not None:
-            dense.append(
-                self.emulator.covariance(self.data.x, self.data.x, self.forward.arguments(values))
-            )
-        if noise.ndim == 2:
-            return sum(dense, unit[..., None] * noise)
-        return add_diagonal(sum(dense[1:], dense[0]), unit * noise) if dense else unit * noise
+            dense.append(self.emulator_covariance(values, x, x))
+        if self.data.correlated:
+            return sum(dense, unit[..., None] * self.data.noise)
+        diagonal = unit * self.noise_diagonal(values, outputs)
+        return add_diagonal(sum(dense[1:], dense[0]), diagonal) if dense else diagonal

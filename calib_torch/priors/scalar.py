@@ -17,7 +17,7 @@ from ..errors import InputError
 from ..randomness import Random
 from .distributions import interval, on_device, support_bounds
 
-__all__ = ["LogUniform", "Truncated", "as_prior"]
+__all__ = ["LogUniform", "Squared", "Truncated", "as_prior"]
 
 Shape = tuple[int, ...] | list[int]
 # With less of its base's mass, a truncated prior cannot be sampled by inversion, or by rejection.
@@ -127,6 +127,24 @@ class Truncated(Scalar):
                 ]
                 for ends in pairwise(edges)
             )
+
+
+class Squared(Scalar):
+    """The prior of a variance, given that of its positive square root."""
+
+    def __init__(self, root: Distribution) -> None:
+        self.root = on_device(root, torch.device("cpu"))
+        low, high = support_bounds(root)
+        super().__init__(low**2, high**2)
+
+    def __repr__(self) -> str:
+        return f"Squared({self.root!r})"
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return self.root.log_prob(value.sqrt()) - (4 * value).log() / 2
+
+    def sample(self, sample_shape: Shape = ()) -> Tensor:
+        return self.root.sample(sample_shape).reshape(sample_shape) ** 2
 
 
 class _Frozen(Scalar):

@@ -10,14 +10,15 @@ from torch.distributions import Distribution
 
 from ..arrays import as_tensor, number
 from ..errors import InputError
-from .distributions import StandardisedPrior
-from .scalar import as_prior
+from .distributions import StandardisedPrior, support_bounds
+from .scalar import Truncated, as_prior
 
 __all__ = [
     "Parameter",
     "ParameterSpace",
     "Setting",
     "Values",
+    "as_positive",
     "as_setting",
     "labels_of",
     "stack",
@@ -43,12 +44,21 @@ def as_setting(value: object, name: str, allow_zero: bool = False) -> Setting:
     return prior
 
 
+def as_positive(value: object, name: str, allow_zero: bool = False) -> Setting:
+    """`as_setting`, with a prior that reaches below zero cut there."""
+    setting = as_setting(value, name, allow_zero)
+    if isinstance(setting, Distribution) and support_bounds(setting)[0] < 0:
+        return Truncated(setting, low=0)
+    return setting
+
+
 @dataclass(frozen=True)
 class Parameter:
-    """A parameter that is fixed, has its own prior, is uniform on `bounds`, or is positive.
+    """A parameter that is fixed, has its own prior, is uniform on finite `bounds`, or is free.
 
-    A positive one is exp(centre + scale·z). Its prior is left to the model, and `centre` and
-    `scale` say only where the search for its posterior begins.
+    A free one is exp(centre + scale·z) if it is positive, and centre + scale·z if it has no bounds.
+    Its prior is left to the model, and `centre` and `scale` say only
+    where the search for its posterior begins.
     """
 
     name: str
@@ -106,7 +116,8 @@ class ParameterSpace:
             )
         free = [p for p in parameters if p.setting is None]
         self._boxes = [p for p in free if math.isfinite(p.bounds[1])]
-        self._positives = [p for p in free if not math.isfinite(p.bounds[1])]
+        self._positives = [p for p in free if p.bounds == (0, math.inf)]
+        self._reals = [p for p in free if p.bounds == (-math.inf, math.inf)]
         self._fixed = {p.name: p.setting for p in parameters if isinstance(p.setting, float)}
         self._priors = [
             (p, StandardisedPrior(p.name, p.setting, device, p.bounds))
@@ -121,11 +132,14 @@ class ParameterSpace:
         self._sizes = [
             len(self._boxes),
             len(self._positives),
+            len(self._reals),
             *(p.dimension for _, p in self._priors),
         ]
         self.dimension = sum(self._sizes)
         places = iter(range(self.dimension))
-        self.coordinates = {p.name: [next(places)] for p in self._boxes + self._positives}
+        self.coordinates = {
+            p.name: [next(places)] for p in self._boxes + self._positives + self._reals
+        }
         for parameter, prior in self._priors:
             self.coordinates[parameter.name] = [next(places) for _ in range(prior.dimension)]
         self.limits = torch.cat(
@@ -141,7 +155,7 @@ class ParameterSpace:
 
         The Jacobian is left out for the parameters named in `natural`, for a mode in their units.
         """
-        box, positive, *rest = z.split(self._sizes, 1)
+        box, positive, real, *rest = z.split(self._sizes, 1)
         logs = torch.addcmul(self._centre, self._scale, positive)
         free, terms = logs.exp(), logs + self._scale.log()
         if self._boxes:
@@ -152,6 +166,9 @@ class ParameterSpace:
         if natural:
             terms = terms[:, [i for i, name in enumerate(names) if name not in natural]]
         density = terms.sum(1)
+        for index, parameter in enumerate(self._reals):
+            values[parameter.name] = parameter.centre + parameter.scale * real[:, index]
+            density = density + math.log(parameter.scale)
         for (parameter, prior), columns in zip(self._priors, rest, strict=True):
             value, own, jacobian = prior(columns)
             values.update(zip(parameter.labels, value.unbind(1), strict=True))

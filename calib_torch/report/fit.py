@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -118,9 +119,10 @@ def _view(
 ) -> _View:
     rows = np.arange(0, len(data.y), 1 + len(data.y) // _MOST_POINTS)
     title = ", ".join(filter(None, [name if len(fit.sources) > 1 else "", data.variable]))
+    predict = partial(fit.predict, source=name, variable=data.variable, weights=data.median_weight)
     if source.ordered:
         if made is None or not np.array_equal(made.x, source.inputs):
-            made = fit.predict(source.inputs, name, variable=data.variable)
+            made = predict(source.inputs)
         # A series is drawn along its first input that rises throughout, or along its rows.
         x = np.c_[source.inputs, np.arange(1, len(source.inputs) + 1)]
         column = int((np.diff(x, axis=0) > 0).all(0).argmax())
@@ -128,10 +130,10 @@ def _view(
         return _View(title, [label], replace(data, x=x[data.rows]), made, rows, x)
     if data.x.shape[1] > 1:
         weights = 1.0 if data.weights is None else data.weights[rows]
-        made = fit.predict(data.x[rows], name, variable=data.variable, weights=weights)
+        made = predict(data.x[rows], weights=weights)
     elif made is None or len(made.x) < 2 or not (np.diff(made.x[:, 0]) > 0).all():
         x = source.prediction_inputs()
-        made = fit.predict(x[:: 1 + len(x) // _MOST_POINTS], name, variable=data.variable)
+        made = predict(x[:: 1 + len(x) // _MOST_POINTS])
     return _View(title, source.input_names, data, made, rows, made.x)
 
 
@@ -154,7 +156,11 @@ def add_fit(page: Page, fit: Fit, made: Mapping[tuple[str, str], Prediction]) ->
         _draw_fit(axis, view)
         axis.set_title(literal(view.title))
     axes[0].legend(frameon=False)
-    text = "Bands hold 95%. Reality is the simulator, the trend and the discrepancy together."
+    noises = dict.fromkeys(type(view.data.noise).__name__ for view in views)
+    text = (
+        "Bands hold 95%. Reality is the simulator, the trend and the discrepancy together. A "
+        f"measurement adds any bias, and {' or '.join(noises)} noise."
+    )
     if len(measured) > _MOST_PANELS:
         text += f" The first {_MOST_PANELS} of {len(measured)} are shown."
     page.add("Fit", text, figure)
@@ -205,6 +211,8 @@ def _draw_fit(axis: Axes, view: _View) -> None:
     axis.plot(
         x, prediction.simulator_plus_trend.mean, "--", color=ORANGE, label="simulator + trend"
     )
+    ends = np.transpose(prediction.observation.interval(0.95))
+    axis.plot(x, ends, ":", color=GREY, linewidth=1)[0].set_label("a new measurement")
     axis.set(xlabel=literal(input_names[0]), ylabel=output)
 
 
@@ -213,7 +221,8 @@ def _plot_term(views: list[_View], term: str) -> Figure:
     cases = cases[:_MOST_PANELS]
     figure, axes = panels(len(cases), 2, (8.0, 3.0) if len(cases) == 1 else (5.1, 2.6))
     for axis, (view, column) in zip(axes, cases, strict=True):
+        label = f"{term}, on the noise's scale" if view.prediction.transformed else term
         axis.axhline(0, color=GREY, linewidth=0.8)
         draw_band(axis, view.x[:, column], getattr(view.prediction, term), BLUE, term)
-        axis.set(xlabel=literal(view.input_names[column]), ylabel=term, title=literal(view.title))
+        axis.set(xlabel=literal(view.input_names[column]), ylabel=label, title=literal(view.title))
     return figure

@@ -14,12 +14,17 @@ from .style import BLUE, ORANGE, literal, panels
 
 __all__ = ["plot_sweep", "sweep_page"]
 
-_SCORES = ("loo_log_score", "simulator_rmse", "reality_rmse", "held_out_rmse")
+
+def _scores(swept: Sequence[str]) -> list[str]:
+    """Noise models are compared on every replicate, and other choices on the replicates' means."""
+    noise_differs = any("noise" in key or key.startswith("problem.sources") for key in swept)
+    log_score = "loo_rows_log_score" if noise_differs else "loo_log_score"
+    return [log_score, "simulator_rmse", "reality_rmse", "held_out_rmse"]
 
 
 def plot_sweep(table: pd.DataFrame, swept: Sequence[str], theta: Sequence[str]) -> Figure:
     """Each θ and some scores, for each run."""
-    scores = [name for name in _SCORES[:2] if name in table]
+    scores = [name for name in _scores(swept)[:2] if name in table]
     labels = [literal(", ".join(map(str, row))) for row in table[list(swept)].to_numpy()]
     width = float(np.clip(2 + 0.6 * len(table), 6, 10.5))
     figure, axes = panels(len(theta) + len(scores), 1, (width, 2.3))
@@ -101,7 +106,7 @@ def sweep_page(
         "status",
         *(f"{name}.{kind}" for name in theta for kind in ("2.5%", "50%", "97.5%", "estimate")),
     ]
-    columns += [*_SCORES, "r_hat", "ess", "seconds", "run"]
+    columns += [*_scores(swept), "r_hat", "ess", "seconds", "run"]
     page.add(
         "Runs",
         "sweep.csv has every column, and each run's folder has its own report.",

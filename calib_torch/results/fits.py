@@ -130,6 +130,9 @@ class Fit(ABC):
             )
         else:
             noise[:, 1] = _per_point(noise_sd, "noise_sd", index, len(points)) ** 2
+        if not (chosen.noise.gaussian or chosen.noise.variance or (noise[:, 0] == 1).all()):
+            kind = type(chosen.noise.model).__name__
+            raise InputError(f"{kind} noise has no sd, so weights and noise_sd have no role.")
         ensemble, at = self._ensemble(draws), as_tensor(points, likelihood.device)
         for note in forward.simulator.cautions(at, forward.arguments(ensemble.values)):
             warn(note)
@@ -168,9 +171,7 @@ class Fit(ABC):
         for entry in likelihood.variables:
             inputs, name = to_numpy(entry.forward.x), entry.forward.name
             fitted = self.predict(inputs, name, variable=entry.name, draws=draws)
-            errors[entry] = fitted.simulator_plus_trend.mean[entry.index] - to_numpy(
-                entry.data.mean
-            )
+            errors[entry] = fitted.simulator_plus_trend.mean[entry.index] - to_numpy(entry.observed)
         scores = summarise_scores(table, np.concatenate(list(errors.values())))
         for name in self.variable_names if len(self.variable_names) > 1 else ():
             own = np.concatenate([value for entry, value in errors.items() if entry.name == name])

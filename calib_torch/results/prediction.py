@@ -9,6 +9,7 @@ import pandas as pd
 from ..arrays import ArrayLike, as_array
 from ..errors import InputError, check_choice
 from ..labels import aligned
+from .marginals import Marginals
 from .predictive import JointPredictive
 from .predictor import Predictor
 
@@ -37,8 +38,8 @@ class Part(JointPredictive):
     def mean(self) -> np.ndarray:
         return self._predictor.mean(self._terms)
 
-    def _components(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        return self._predictor.components(self._terms)
+    def _marginals(self) -> Iterator[Marginals]:
+        return self._predictor.marginals(self._terms)
 
     def _paths(self, size: int, seed: int) -> np.ndarray:
         return self._predictor.paths(self._terms, size, seed)
@@ -57,6 +58,7 @@ class Prediction:
         self.x, self._index, self._predictor = x, index, predictor
         self._names = predictor.variable.forward.source.input_names
         self.has_discrepancy = predictor.submodel.discrepancy is not None
+        self.transformed = predictor.variable.noise.transformed
         has_bias = predictor.variable.measurements.bias is not None
         own = set() if has_source else {"trend"}
         self._parts = {
@@ -78,7 +80,7 @@ class Prediction:
 
     @property
     def discrepancy(self) -> Part:
-        """δ(x), which is 0 in a model without one."""
+        """δ(x), which is 0 in a model without one. Under LogNormal noise it is that of log y."""
         return self._part("discrepancy")
 
     @property

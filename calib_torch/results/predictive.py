@@ -1,4 +1,4 @@
-"""A prediction at many points, which at each is an equal mixture of normal or Student-t laws."""
+"""A prediction at many points, which at each is an equal mixture over draws."""
 
 import math
 from abc import ABC, abstractmethod
@@ -14,7 +14,7 @@ from ..arrays import ArrayLike, as_array, check_finite, count, identity, number
 from ..errors import InputError, check_choice
 from ..labels import aligned
 from ..limits import require_memory
-from .marginals import mixture_quantile, standard_quantile
+from .marginals import Marginals
 
 __all__ = ["JointPredictive", "Predictive", "covariance_root"]
 
@@ -22,8 +22,6 @@ __all__ = ["JointPredictive", "Predictive", "covariance_root"]
 class Predictive(ABC):
     """Everything is computed when it is first asked for, in pieces of bounded size."""
 
-    # The components' degrees of freedom. Infinity makes them normal.
-    _freedom = math.inf
     # The labels of the points, if they had any.
     _index: pd.Index | None = None
 
@@ -33,17 +31,14 @@ class Predictive(ABC):
         """The predictive mean at each point."""
 
     @abstractmethod
-    def _components(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """The components' locations and scales (S, m), for consecutive runs of the flat points."""
+    def _marginals(self) -> Iterator[Marginals]:
+        """The laws at consecutive runs of the flat points."""
 
     @cached_property
     def sd(self) -> np.ndarray:
         """The predictive standard deviation at each point."""
-        inflation = 1 + 2 / (self._freedom - 2) if self._freedom > 2 else math.inf
-        parts = [
-            centre.var(0) + inflation * np.square(scale).mean(0)
-            for centre, scale in self._components()
-        ]
+        moments = (laws.moments() for laws in self._marginals())
+        parts = [means.var(0) + variances.mean(0) for means, variances in moments]
         return np.sqrt(np.concatenate(parts)).reshape(self.mean.shape)
 
     def quantile(self, levels: ArrayLike, method: str = "mixture") -> np.ndarray:
@@ -58,12 +53,12 @@ class Predictive(ABC):
         if not ((levels > 0) & (levels < 1)).all():
             raise InputError(f"levels={levels.tolist()} must lie between 0 and 1, such as 0.975.")
 
-        def solve(centre: np.ndarray, scale: np.ndarray, level: float) -> np.ndarray:
-            if method == "average":
-                return (centre + scale * standard_quantile(level, self._freedom)).mean(0)
-            return mixture_quantile(centre, scale, level, self._freedom)
+        def solve(laws: Marginals, level: float) -> np.ndarray:
+            return (
+                laws.own_quantiles(level).mean(0) if method == "average" else laws.quantile(level)
+            )
 
-        parts = [[solve(*pair, level) for level in levels.flat] for pair in self._components()]
+        parts = [[solve(laws, level) for level in levels.flat] for laws in self._marginals()]
         return np.concatenate(parts, 1).reshape(levels.shape + self.mean.shape)
 
     def interval(

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
 from ..arrays import CHUNK, slices, to_numpy
 from ..errors import warn
@@ -17,17 +18,25 @@ from ..priors.space import take
 from ..progress import progress_bar
 from ..randomness import Random
 from .ensemble import TABLE, Ensemble
+from .marginals import LocationScale, Marginals, NoiseLaws, Transformed
 from .predictive import covariance_root
 
 __all__ = ["Predictor"]
 
 _DRAWN, _EXPECTED = 0, 1
+# Among the means of the terms, the simulator's output as it came.
+_OUTPUT = "output"
+_OUT_OF_RANGE = (
+    "At some of the new points the simulator gives what the noise does not allow, such as a "
+    "negative value, and predictions are NaN there."
+)
 
 
 class Predictor:
     """Sums of the terms of `Conditional` and "noise", at points x (m, p).
 
-    A new observation's noise variance is σ0²·noise[:, 0] + noise[:, 1].
+    A new observation's noise variance is σ0²·noise[:, 0] + noise[:, 1]. Terms add on the noise's
+    Gaussian scale, and a sum that holds the simulator is then taken back to the scale of y.
     """
 
     def __init__(
@@ -55,42 +64,82 @@ class Predictor:
     @torch.no_grad()
     def mean(self, terms: frozenset[str]) -> np.ndarray:
         """(m,)."""
-        return to_numpy(_total(self._averages, terms, self._x.new_zeros(len(self._x))))
+        if self._is_transformed(terms) or self._has_own_law(terms):
+            return np.concatenate([laws.moments()[0].mean(0) for laws in self.marginals(terms)])
+        return to_numpy(self._sum(self._averages, terms, self._x.new_zeros(len(self._x))))
 
     @torch.no_grad()
-    def components(self, terms: frozenset[str]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Each draw's means and standard deviations (S, points), for consecutive runs of points."""
-        random = terms & {"discrepancy", "bias"} or (
-            "simulator" in terms and self.variable.emulator
-        )
+    def marginals(self, terms: frozenset[str]) -> Iterator[Marginals]:
+        """The laws at consecutive runs of the points."""
         for piece in self.pieces():
             zero = self._x.new_zeros(self._ensemble.size, len(piece._x))
-            variance = _total(piece._covariances if random else {}, terms, zero)
+            centre = self._sum(piece._means, terms, zero)
+            if self._has_own_law(terms):
+                points = torch.arange(len(piece._x), device=zero.device)
+                yield from (piece._own_laws(centre, some) for some in points.split(NoiseLaws.width))
+                continue
+            variance = _total(piece._covariances if self._is_random(terms) else {}, terms, zero)
             if "noise" in terms:
-                variance = variance + piece._noise_variance(self._draws)
-            yield (
-                to_numpy(_total(piece._means, terms, zero)),
-                to_numpy(variance.clamp(min=0).sqrt()),
-            )
+                variance = variance + piece._noise_variance(self._draws, piece._means[_OUTPUT])
+            laws = LocationScale(to_numpy(centre), to_numpy(variance.clamp(min=0).sqrt()))
+            gaussian = self.variable.noise.gaussian
+            yield Transformed(laws, gaussian) if gaussian and self._is_transformed(terms) else laws
 
     @torch.no_grad()
     def paths(self, terms: frozenset[str], size: int, seed: int) -> np.ndarray:
         """(size, m). With one seed, the paths of all parts come from the same draws."""
         x, random, total = self._x, Random(seed, self._x.device), self._ensemble.size
         picks, paths = random.permutation(max(size, total))[:size] % total, []
-        for draws, means in self._batches_of_means(
-            picks, _DRAWN, len(x) * (len(x) + len(self.submodel.mean))
-        ):
-            path = _total(means, terms, x.new_zeros(len(draws), len(x)))
-            covariance = _total(
-                self._conditional(draws).covariances(x, full=True), terms, x.new_zeros(())
-            )
-            if covariance.any():
-                path += (covariance_root(covariance) @ random.normal(*path.shape, 1))[..., 0]
-            if "noise" in terms:
-                path += self._noise_variance(draws).sqrt() * random.normal(*path.shape)
-            paths.append(path)
+        width = len(x) * (len(x) + len(self.submodel.mean))
+        for draws, means in self._batches_of_means(picks, _DRAWN, width):
+            path = self._sum(means, terms, x.new_zeros(len(draws), len(x)))
+            if self._is_random(terms):
+                covariances = self._conditional(draws).covariances(x, full=True)
+                if (covariance := _total(covariances, terms, x.new_zeros(()))).any():
+                    path += (covariance_root(covariance) @ random.normal(*path.shape, 1))[..., 0]
+            if self._has_own_law(terms):
+                law, valid = self._law(draws, path, slice(None))
+                with random.as_global():
+                    path = law.sample().masked_fill(~valid, torch.nan)
+            elif "noise" in terms:
+                sd = self._noise_variance(draws, means[_OUTPUT]).sqrt()
+                path += sd * random.normal(*path.shape)
+            is_transformed = self._is_transformed(terms)
+            paths.append(self.variable.noise.from_gaussian(path) if is_transformed else path)
         return to_numpy(torch.cat(paths))
+
+    def _is_random(self, terms: frozenset[str]) -> bool:
+        """Whether a draw leaves these terms uncertain, apart from the noise."""
+        emulated = "simulator" in terms and self.variable.emulator is not None
+        return emulated or bool(terms & {"discrepancy", "bias"})
+
+    def _is_exact_output(self, terms: frozenset[str]) -> bool:
+        return terms == {"simulator"} and self.variable.emulator is None
+
+    def _is_transformed(self, terms: frozenset[str]) -> bool:
+        on_its_scale = "simulator" in terms and not self._is_exact_output(terms)
+        return on_its_scale and self.variable.noise.transformed
+
+    def _has_own_law(self, terms: frozenset[str]) -> bool:
+        return "noise" in terms and self.variable.noise.gaussian is None
+
+    def _sum(self, means: Mapping[str, Tensor], terms: frozenset[str], zero: Tensor) -> Tensor:
+        return _total(means, frozenset({_OUTPUT}) if self._is_exact_output(terms) else terms, zero)
+
+    def _own_laws(self, centre: Tensor, points: Tensor) -> NoiseLaws:
+        valid = self._law(self._draws, centre, points)[1].all(0)
+        if not valid.all():
+            warn(_OUT_OF_RANGE)
+        return NoiseLaws(lambda some: self._law(self._draws, centre, points[some])[0], valid)
+
+    def _law(
+        self, draws: Tensor, centre: Tensor, points: Tensor | slice
+    ) -> tuple[Distribution, Tensor]:
+        noise, values = self.variable.noise, take(self._ensemble.values, draws)
+        variance = None
+        if noise.variance is not None:
+            variance = values[noise.name][:, None] * self._noise[points, 0] + self._noise[points, 1]
+        return noise.law(values, centre[:, points], variance)
 
     @cached_property
     def _averages(self) -> dict[str, Tensor]:
@@ -137,16 +186,19 @@ class Predictor:
                         self._x, coefficients[rows, :, trend], weights[rows, :, trend]
                     )
                     bar.update(len(block[rows]))
-                    yield (
-                        block[rows],
-                        means | {"simulator": simulated[rows] + means.get("simulator", 0)},
-                    )
+                    output = simulated[rows]
+                    scaled = self.variable.noise.to_gaussian(output) + means.get("simulator", 0)
+                    yield block[rows], means | {"simulator": scaled, _OUTPUT: output}
 
     def _batch(self, width: int) -> int:
         return max(1, min(self._ensemble.likelihood.batch, 4 * CHUNK // width))
 
     def _conditional(self, draws: Tensor) -> Conditional:
-        return Conditional(self.submodel, self.variable, take(self._ensemble.values, draws))
+        needed = any(variable.noise.varies for variable in self.submodel.variables)
+        outputs = self._ensemble.outputs(self.submodel, draws) if needed else None
+        return Conditional(
+            self.submodel, self.variable, take(self._ensemble.values, draws), outputs
+        )
 
     def _simulate(self, draws: Tensor) -> Tensor:
         outputs = self.variable.forward(take(self._ensemble.values, draws), self._x)
@@ -156,13 +208,14 @@ class Predictor:
                 "The simulator is not finite at some of the new points, and predictions are NaN "
                 "there."
             )
+        elif self.variable.noise.to_gaussian(outputs).isnan().any():
+            warn(_OUT_OF_RANGE)
         return outputs
 
-    def _noise_variance(self, draws: Tensor) -> Tensor:
-        return (
-            self._ensemble.values[self.variable.noise_name][draws, None] * self._noise[:, 0]
-            + self._noise[:, 1]
-        )
+    def _noise_variance(self, draws: Tensor, outputs: Tensor) -> Tensor:
+        noise, values = self.variable.noise, take(self._ensemble.values, draws)
+        variance = values[noise.name][:, None] * noise.relative_variance(values, outputs)
+        return variance * self._noise[:, 0] + self._noise[:, 1]
 
 
 def _total(moments: Mapping[Any, Tensor], terms: frozenset[str], zero: Tensor) -> Tensor:

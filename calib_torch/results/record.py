@@ -64,7 +64,7 @@ class ModelRecord:
     def _check_code(self, saved: dict[str, np.ndarray] | None, draw: Mapping[str, float]) -> None:
         if set(self.likelihood.reported) != set(draw):
             raise InputError(
-                "The simulator, trend or kernel given to load does not have the parameters that "
+                "The code given to load does not have the parameters that "
                 f"were saved: they differ in {sorted(set(self.likelihood.reported) ^ set(draw))}."
             )
         for name, found in self._code_outputs(draw).items() if saved else ():
@@ -90,6 +90,9 @@ class ModelRecord:
             for index, variable in enumerate(likelihood.variables)
         }
         outputs |= {f"trend_{i}": g.trend_matrix.sum(1) for i, g in enumerate(likelihood.submodels)}
+        for index, variable in enumerate(likelihood.variables):
+            if not type(variable.noise.model).__module__.startswith("calib_torch."):
+                outputs[f"noise_{index}"] = variable.noise.probe(values)
         for index, part in enumerate(likelihood.parts):
             if (process := part.process) is not None:
                 outputs[f"kernel_{index}"] = process.correlation.between(process.x[:1], process.x)(

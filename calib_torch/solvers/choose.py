@@ -1,7 +1,5 @@
 """The choice of solver."""
 
-from torch import Tensor
-
 from ..errors import InputError
 from .base import Solver
 from .dense import DenseSolver
@@ -14,9 +12,9 @@ __all__ = ["choose_solver"]
 _ALWAYS_DENSE = 64
 
 
-def choose_solver(dense: DenseSolver, noise: Tensor, chosen: type[Solver] | None) -> Solver:
+def choose_solver(dense: DenseSolver, equal_noise: bool, chosen: type[Solver] | None) -> Solver:
     """The `chosen` solver, or the fastest exact one, for the kernel and inputs of `dense`."""
-    kernel, x, equal_noise = dense.correlation, dense.x, bool((noise == noise[0]).all())
+    kernel, x = dense.correlation, dense.x
     if chosen is not None:
         if not chosen.suits(kernel, x, equal_noise):
             raise InputError(

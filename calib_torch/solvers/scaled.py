@@ -27,7 +27,7 @@ class ScaledFactor(Factor):
 
         log|C| = log|A| + log|G/η| − log|I + cR|        C⁻¹ = η·(cG⁻¹ + G⁻¹A⁻¹G⁻¹)
 
-    `noise` is D (n,), `nugget` is η (B,) and `penalty` is c (B,), or None for GaSP.
+    `noise` is D (n,) or (B, n), `nugget` is η (B,) and `penalty` is c (B,), or None for GaSP.
     """
 
     def __init__(
@@ -38,7 +38,7 @@ class ScaledFactor(Factor):
         nugget: Tensor,
         penalty: Tensor | None,
     ) -> None:
-        size = len(noise)
+        size = noise.shape[-1]
         self._nugget = nugget[:, None, None]
         diagonal = nugget[:, None] * noise
         if penalty is None:

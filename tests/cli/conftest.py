@@ -9,6 +9,7 @@ from calib_torch.cli.main import main
 MODEL = """
 import os, time
 import numpy as np, torch
+import calib_torch as ct
 
 def decay(x, theta):
     return 5 * torch.exp(-theta[0] * x[:, 0])
@@ -24,6 +25,16 @@ def slow_decay(theta):
 
 def pair(x, rate):
     return {"first": decay(x, [rate]), "second": 10 * decay(x, [rate / 2])}
+
+class Laplace(ct.Noise):
+    def __init__(self, sd):
+        self.sd = sd
+
+    def parameters(self, y):
+        return {"sd": self.sd}
+
+    def distribution(self, centre, sd):
+        return torch.distributions.Laplace(centre, sd)
 
 def column(x, theta):
     return 5 * torch.exp(-theta[0] * x)

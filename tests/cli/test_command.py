@@ -2,6 +2,7 @@ import json
 import os
 import re
 import resource
+import runpy
 import shlex
 import signal
 import subprocess
@@ -451,3 +452,25 @@ def test_several_variables(command, here):
     runs, grid = pd.read_csv("design/runs.csv"), pd.read_csv("design/grid.csv")
     np.testing.assert_allclose(runs["output_second_2"], 50 * np.exp(-runs.rate / 2 * grid.x[1]))
     assert "one variable" in command("run.yaml emulator.runs=9 output=bad", status=2).err
+
+
+@pytest.mark.parametrize(
+    ("text", "noise"),
+    [
+        ("log_normal", lambda data: ct.noise.LogNormal()),
+        ("{kind:StudentT,df:3,sd:error}", lambda data: ct.noise.StudentT(3, data.error)),
+        ("{sd:{expon:[0,1]}}", lambda data: ct.noise.Normal(stats.expon())),
+        ("{covariance:matrix.csv}", lambda data: ct.noise.Normal(covariance=np.eye(30) + 0.1)),
+        ("{kind:model.py:Laplace,sd:0.3}", lambda data: runpy.run_path("model.py")["Laplace"](0.3)),
+    ],
+)
+def test_noise_models(command, text, noise):
+    data = table("bayarri2007").assign(error=np.linspace(0.2, 0.4, 30))
+    data.to_csv("data.csv", index=False)
+    np.savetxt("matrix.csv", np.eye(30) + 0.1, delimiter=",")
+    line = "problem.x=x problem.y=y task=optimize optimizer.starts=2 discrepancy=none"
+    command(f"{OWN} {line} 'problem.noise={text}' predict.data=data.csv output=out")
+    expected = ct.optimize(bayarri(None, noise=noise(data)), starts=2).values
+    assert ct.load("out/estimate.nc").values == pytest.approx(expected, rel=1e-4)
+    command("out/config.yaml task=predict result=out/estimate.nc output=later")
+    pd.testing.assert_frame_equal(*(pd.read_csv(f"{n}/predictions.csv") for n in ("out", "later")))
