@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
 from ..arrays import as_tensor
+from ..caches import Cached
 from ..errors import InputError
-from ..priors.base import Geometry, IndependentPrior, JointPrior
+from ..priors.base import Geometry, IndependentPrior, JointPrior, LogDensity
 from ..priors.jointly_robust import JointlyRobustPrior, spacing
 from ..priors.space import Parameter, Setting, Values, stack
 from ..solvers.dense import Cholesky, DenseSolver, add_diagonal
@@ -137,21 +139,10 @@ class Process:
             repeats,
             emulator,
         )
-        density = prior.bind(geometry)
         if (free, free_nugget) == (ranges, has_nugget) and (joint := prior.normalised(geometry)):
             names = [self._names[index] for index in free]
             self.joint_priors = [([*names, self.nugget_name] if has_nugget else names, joint)]
-
-        def log_density(values: Values) -> Tensor:
-            result = density(self.rows(values), values[self.nugget_name])
-            if result.shape != values[self.nugget_name].shape:
-                raise InputError(
-                    f"The prior {prior!r} gave shape {tuple(result.shape)}. It must give one log "
-                    "density for each row: sum over the inputs."
-                )
-            return result
-
-        return log_density
+        return _BoundPrior(prior, geometry, self._names, self.nugget_name)
 
     def rows(self, values: Values) -> Tensor:
         """The kernel's parameters (B, p)."""
@@ -215,6 +206,32 @@ class Process:
         if self.constraint is self.dense:
             return self.dense.combine(rows, weights - correction, x)
         return self.dense.combine(rows, weights, x) - self.constraint.combine(rows, correction, x)
+
+
+class _BoundPrior(Cached):
+    """A joint prior as a function of named values."""
+
+    def __init__(
+        self, prior: JointPrior, geometry: Geometry, names: Sequence[str], nugget_name: str
+    ) -> None:
+        self._prior, self._geometry = prior, geometry
+        self._names, self._nugget_name = names, nugget_name
+        # Now, so that a prior that does not suit is refused when the model is made.
+        self._density = prior.bind(geometry)
+
+    @cached_property
+    def _density(self) -> LogDensity:
+        return self._prior.bind(self._geometry)
+
+    def __call__(self, values: Values) -> Tensor:
+        nugget = values[self._nugget_name]
+        result = self._density(stack(values, self._names), nugget)
+        if result.shape != nugget.shape:
+            raise InputError(
+                f"The prior {self._prior!r} gave shape {tuple(result.shape)}. It must give one log "
+                "density for each row: sum over the inputs."
+            )
+        return result
 
 
 def _for_each_range(value: Setting | Sequence[Setting], size: int) -> list[Setting]:

@@ -51,6 +51,10 @@ class Fit(ABC):
         self._record, self._table, self.info = record, table, info
         self._latest: Ensemble | None = None
 
+    def __getstate__(self) -> dict[str, object]:
+        """A copy leaves the solves of the latest prediction behind."""
+        return vars(self) | {"_latest": None}
+
     @property
     def converged(self) -> bool:
         return bool(self.info["converged"])

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..arrays import CHUNK
+from ..caches import Cached
 from ..kernels.correlation import Correlation
 from ..limits import require_memory
 
@@ -29,7 +30,7 @@ class Factor(ABC):
         """A⁻¹·rhs for rhs (B, n, r)."""
 
 
-class Solver(ABC):
+class Solver(Cached, ABC):
     """Factorises a kernel's matrix R at fixed inputs `x`, plus a diagonal.
 
     That is all that GaSP and S-GaSP need. A subclass writes `factor`, and `GaSP` and `SGaSP` take
