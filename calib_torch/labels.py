@@ -9,7 +9,15 @@ import pandas as pd
 from .arrays import ArrayLike, as_inputs, column_names
 from .errors import InputError, listed, warn
 
-__all__ = ["aligned", "aligned_matrix", "fold", "index_of", "inputs_by_name", "match_columns"]
+__all__ = [
+    "aligned",
+    "aligned_matrix",
+    "fold",
+    "index_of",
+    "inputs_by_name",
+    "match_columns",
+    "out_of_order",
+]
 
 
 def fold(name: str) -> str:
@@ -67,6 +75,11 @@ def match_columns(
             "Give them the same names."
         )
     return list(range(len(given)))
+
+
+def out_of_order(names: Sequence[str], others: Sequence[str]) -> bool:
+    """Whether a name that both have is in another place."""
+    return any(name in others and others.index(name) != at for at, name in enumerate(names))
 
 
 def inputs_by_name(

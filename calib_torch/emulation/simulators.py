@@ -45,7 +45,7 @@ class MeanSimulator(Simulator):
     one, its inputs are x and θ and it has one output.
     """
 
-    differentiable = True
+    differentiable = matches_names = True
 
     def __init__(
         self,

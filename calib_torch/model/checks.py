@@ -1,6 +1,7 @@
 """Checks that stop a model whose posterior would be meaningless."""
 
 from collections.abc import Sequence
+from itertools import combinations
 
 import numpy as np
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from ..arrays import as_tensor
 from ..errors import InputError, warn
+from ..labels import out_of_order
 from ..priors.space import Values, labels_of, take
 from .forward import ForwardModel
 from .likelihood import Likelihood
@@ -33,6 +35,18 @@ def check_data(likelihood: Likelihood) -> None:
         if not any(name in forward.theta_names for forward in likelihood.forwards):
             raise InputError(
                 f"No source lists {name!r} in its parameters. List it, or drop it from theta."
+            )
+    for first, second in combinations(likelihood.forwards, 2):
+        ours, theirs = first.source.input_names, second.source.input_names
+        by_position = not first.simulator.matches_names
+        if (
+            by_position
+            and first.source.shares_simulator_with(second.source)
+            and out_of_order(ours, theirs)
+        ):
+            warn(
+                f"Sources {first.name!r} and {second.name!r} have the inputs {ours} and {theirs}, "
+                "which their one simulator gets by position. Give them the same order."
             )
     for variable in likelihood.variables:
         data = variable.data

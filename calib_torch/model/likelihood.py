@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..arrays import CHUNK, ArrayLike, slices
 from ..errors import InputError, warn
+from ..labels import out_of_order
 from ..priors.space import Parameter, Values, labels_of, take
 from ..randomness import Random
 from .discrepancy import GaSP, check_process
@@ -203,12 +204,11 @@ def _check_same_inputs(forwards: Sequence[ForwardModel]) -> None:
     first = forwards[0].source.input_names
     for forward in forwards:
         other = forward.source.input_names
-        moved = any(name in first and first.index(name) != at for at, name in enumerate(other))
-        if len(other) != len(first) or moved:
+        if len(other) != len(first) or out_of_order(other, first):
             raise InputError(
                 f"Source {forward.name!r} has inputs {other} and source {forwards[0].name!r} has "
-                f"{first}. A shared discrepancy or trend needs the same inputs in the same order; "
-                "otherwise use discrepancy=None and give each source a bias."
+                f"{first}. A shared discrepancy or trend needs the same inputs in the same order. "
+                "Reorder them, or if they differ use discrepancy=None and give each source a bias."
             )
         if other != first and forward.source.labelled and forwards[0].source.labelled:
             warn(

@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -47,6 +48,8 @@ class Simulator(ABC):
     operations = 0.0
     # Whether it can be run at any x, and not only on a grid.
     anywhere = True
+    # Whether `bound_to` finds the columns of x by their names.
+    matches_names = False
 
     @abstractmethod
     def batch(self, x: Tensor, theta: Tensor) -> Tensor:
@@ -108,6 +111,8 @@ def as_output(
 
     One NaN stands for all the outputs of its θ.
     """
+    if variables and isinstance(output, pd.DataFrame) and column_names(output):
+        output = dict(output.items())
     if isinstance(output, Mapping):
         if not variables or not set(variables) <= set(output):
             raise InputError(

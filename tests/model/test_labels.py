@@ -100,3 +100,18 @@ def test_columns_that_are_not_replicates_get_a_warning_and_replicates_do_not(siz
 def test_a_pattern_takes_no_other_word(tmp_path, header, pattern, taken):
     (tmp_path / "a.csv").write_text(f"{header}\n1,2,3,4,5\n6,7,8,9,10\n")
     assert list(ct.read_table(tmp_path / "a.csv", [pattern])) == taken
+
+
+def test_sources_that_give_one_simulator_their_columns_in_other_orders():
+    sources = [ct.Source(x, DATA.y, plane) for x in (X, X[["dose", "t"]])]
+    with pytest.warns(ct.CalibrationWarning, match="gets by position"):
+        ct.Calibration(sources, {"a": (0, 5)}, None)
+
+
+def test_a_simulators_table_is_read_by_name():
+    def likelihood(kind):
+        simulator = ct.BlackBox(lambda x, a: kind({"w": a * x[:, 0], "y": a + x[:, 1]}))
+        source = ct.Source(X, {"y": DATA.y, "w": DATA.w}, simulator)
+        return ct.Calibration(source, {"a": (0, 5)}, None).log_likelihood({"a": 2})
+
+    assert likelihood(pd.DataFrame) == likelihood(dict)
