@@ -1,5 +1,6 @@
 """The tasks "design", "emulate" and "screen", and predicting from a saved emulator."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -120,7 +121,11 @@ def emulate_source(
         ranges, config.emulator.runs or 0, config.seed, make_constraint(config.problem)
     )
     grid = _grid(sources, points)
-    emulator = _fit(config, table, _run(config, folder, source.simulator, table, grid))
+    outputs = _run(config, folder, source.simulator, table, grid)
+    with warnings.catch_warnings():
+        # The only constant inputs are those that the user holds fixed.
+        warnings.filterwarnings("ignore", ".* are constant, so the emulator ignores")
+        emulator = _fit(config, table, outputs)
     emulator.save(folder.claim("emulator.nc"), overwrite=True)
     return source.with_simulator(emulator.as_simulator(grid, config.emulator.mode))
 

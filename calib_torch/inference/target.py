@@ -78,7 +78,8 @@ class Target:
             return InputError(
                 f"The data have no probability at any of {self.total} values of θ from the prior. "
                 "Check the constraint, and that y and the simulator's outputs suit the noise: "
-                "log-normal noise and counts need positive outputs."
+                "log-normal noise and counts need positive outputs, and proportional noise with "
+                "additive=0 needs nonzero ones. Drop a row at which the output is always zero."
             )
         if self.rejections["simulator"] >= self.rejections["factorisation"]:
             return InputError(

@@ -32,9 +32,14 @@ def check_data(likelihood: Likelihood) -> None:
             raise InputError(
                 f"theta has the name {name!r}, which the model uses itself. Rename it."
             )
-        if not any(name in forward.theta_names for forward in likelihood.forwards):
+        takers = [forward for forward in likelihood.forwards if name in forward.theta_names]
+        if not takers:
             raise InputError(
                 f"No source lists {name!r} in its parameters. List it, or drop it from theta."
+            )
+        if all(name in forward.simulator.ignores for forward in takers):
+            warn(
+                f"No simulator has an argument {name!r}. Check its spelling, or drop it from theta."
             )
     for first, second in combinations(likelihood.forwards, 2):
         ours, theirs = first.source.input_names, second.source.input_names

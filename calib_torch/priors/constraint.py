@@ -11,8 +11,8 @@ from ..simulators.calling import Batched
 
 __all__ = ["Condition", "Constraint"]
 
-# From one θ as a dict by name to whether it is allowed.
-Condition = Callable[[dict[str, Tensor]], Tensor | bool]
+# From one θ as a dict by name to whether it is allowed, or to a list that must all hold.
+Condition = Callable[[dict[str, Tensor]], Tensor | bool | Sequence[Tensor | bool]]
 
 
 class Constraint:
@@ -48,4 +48,7 @@ class Constraint:
         )
 
     def _one(self, theta: Tensor) -> Tensor | bool:
-        return self._condition(dict(zip(self.names, theta.unbind(), strict=True)))
+        result = self._condition(dict(zip(self.names, theta.unbind(), strict=True)))
+        if isinstance(result, Sequence):
+            return torch.stack([torch.as_tensor(entry) for entry in result])
+        return result

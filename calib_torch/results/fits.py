@@ -324,7 +324,7 @@ def _choose(likelihood: Likelihood, source: str | None, name: str | None) -> tup
         found = [variable for variable in found if variable.forward.name == str(source)]
     names = list(dict.fromkeys(variable.name for variable in found))
     if name is None and len(names) > 1:
-        raise InputError(f"Name the variable: predict(x, variable=…) with one of {names}.")
+        raise InputError(f"Name the variable: give variable=… as one of {names}.")
     if name is not None:
         check_choice("variable", name, names)
         found = [variable for variable in found if variable.name == name]

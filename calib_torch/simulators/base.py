@@ -50,6 +50,8 @@ class Simulator(ABC):
     anywhere = True
     # Whether `bound_to` finds the columns of x by their names.
     matches_names = False
+    # The names in θ that `bound_to` has found it not to take.
+    ignores: Sequence[str] = ()
 
     @abstractmethod
     def batch(self, x: Tensor, theta: Tensor) -> Tensor:

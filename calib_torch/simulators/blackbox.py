@@ -14,7 +14,7 @@ from torch import Tensor
 from ..arrays import ArrayLike, as_tensor, count, to_numpy
 from ..errors import InputError
 from .base import Names, Simulator, as_output
-from .calling import failure, taking_theta
+from .calling import failure, ignored, taking_theta
 
 __all__ = ["BlackBox", "OneAtATime"]
 
@@ -95,6 +95,7 @@ class BlackBox(OneAtATime):
     def bound_to(self, names: Names) -> Self:
         bound = super().bound_to(names)
         bound._call = taking_theta(self.function, 1, names.theta)
+        bound.ignores = ignored(names.theta, bound._call)
         return bound
 
     def run(self, x: np.ndarray, theta: np.ndarray) -> ArrayLike:

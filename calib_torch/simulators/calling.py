@@ -15,10 +15,10 @@ from torch.overrides import TorchFunctionMode
 from ..arrays import ArrayLike
 from ..errors import InputError, SimulatorError
 
-__all__ = ["Batched", "failure", "taking_theta"]
+__all__ = ["Batched", "failure", "ignored", "taking_theta"]
 
 _MIXED_PRECISION = re.compile(r"(?i)float.*double|double.*float|float32.*float64|float64.*float32")
-_INDEXED_BY_NAME = re.compile(r"too many indices|'str'|only integers, slices")
+_WRONG_SHAPE = re.compile(r"too many indices|'str'|only integers, slices|must match the size")
 
 
 def failure(error: BaseException, theta: Tensor | np.ndarray) -> SimulatorError:
@@ -26,10 +26,10 @@ def failure(error: BaseException, theta: Tensor | np.ndarray) -> SimulatorError:
     remedy = "Mend it, narrow the range of θ, or return NaN where it has no answer."
     if _MIXED_PRECISION.search(str(error)):
         remedy = "Its arguments are float64, so call .double() on its modules and tensors."
-    elif _INDEXED_BY_NAME.search(str(error)):
+    elif _WRONG_SHAPE.search(str(error)):
         remedy = (
-            "θ is a vector, in the order given in theta. To get its entries by name, make them "
-            "the function's arguments, as in f(x, rate, volume)."
+            "x is a matrix, indexed as x[:, 0], and θ is a vector in the order given in theta. To "
+            "get θ by name, make its entries arguments, as in f(x, rate, volume) or f(x, *, rate)."
         )
     return SimulatorError(
         f"The simulator failed at theta={theta.tolist()}: {type(error).__name__}: {error}. {remedy}"
@@ -98,6 +98,17 @@ def taking_theta(
     if any(p.kind == p.VAR_KEYWORD for p in rest):
         wanted += names
     return _ByName(function, {name: known[name] for name in wanted})
+
+
+def ignored(names: Sequence[str] | None, *functions: object) -> list[str]:
+    """Those of θ's `names` that none of these results of `taking_theta` is given."""
+    names, taken = list(names or ()), set[str]()
+    for function in functions:
+        if not (names and isinstance(function, _ByName)):
+            return []
+        for at in function.places.values():
+            taken.update(names[at] if isinstance(at, slice) else [names[at]])
+    return [name for name in names if name not in taken]
 
 
 def _accepts(signature: inspect.Signature, arguments: int) -> bool:

@@ -7,7 +7,7 @@ from torch import Tensor
 from ..arrays import ArrayLike, allocating_on, is_subclass
 from ..errors import InputError
 from .base import Names, Simulator, SimulatorLike, as_output, has_gradient
-from .calling import Batched, taking_theta
+from .calling import Batched, ignored, taking_theta
 
 __all__ = ["LOOP_OPERATIONS", "Function", "as_simulator"]
 
@@ -25,11 +25,13 @@ class Function(Simulator):
         self.function = function
         self._variables = list(names.variables) if names else []
         self._call = taking_theta(function, 1, names.theta if names else None)
+        self.ignores = ignored(names.theta if names else None, self._call)
         self._batched = Batched(self._call, (None, 0))
 
     def bound_to(self, names: Names) -> Simulator:
         bound = Function(self.function, names)
-        return self if (bound._call, bound._variables) == (self._call, self._variables) else bound
+        same = (bound._call, bound._variables) == (self._call, self._variables)
+        return self if same and not bound.ignores else bound
 
     def batch(self, x: Tensor, theta: Tensor) -> Tensor:
         def check(output: ArrayLike) -> Tensor:

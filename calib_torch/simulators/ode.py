@@ -11,7 +11,7 @@ from torch import Tensor
 from ..arrays import ArrayLike, allocating_on, as_array, as_tensor, check_finite, count, number
 from ..errors import InputError, check_choice
 from .base import Names, Simulator, has_gradient
-from .calling import Batched, taking_theta
+from .calling import Batched, ignored, taking_theta
 from .function import LOOP_OPERATIONS
 from .integration import ADAPTIVE, FIXED, Integrator
 
@@ -108,18 +108,19 @@ class ODE(Simulator):
         theta = names.theta if names else None
         self._variables = names.variables if names else None
         rhs, initial, observe = self._functions
-        rhs = partial(_vector, taking_theta(rhs, 2, theta), ())
+        calls = [taking_theta(rhs, 2, theta), taking_theta(initial, 0, theta)]
+        calls += [taking_theta(observe, 1, theta)] if observe else []
+        self.ignores = ignored(theta, *(c for c in calls if getattr(c, "func", c) is not _constant))
+        rhs = partial(_vector, calls[0], ())
         self._rhs, self._rhs_at_each_time = Batched(rhs, (None, 0, 0)), Batched(rhs, (0, 0, 0))
-        self._initial = Batched(partial(_vector, taking_theta(initial, 0, theta), ()), (0,))
-        self._observe = observe and Batched(
-            partial(_vector, taking_theta(observe, 1, theta), self._variables), (0, 0)
-        )
+        self._initial = Batched(partial(_vector, calls[1], ()), (0,))
+        self._observe = observe and Batched(partial(_vector, calls[2], self._variables), (0, 0))
 
     def prepare(self, x: Tensor, theta: Tensor) -> None:
         used = {self._time_column, self._component_column}
-        if ignored := [column for column in range(x.shape[1]) if column not in used]:
+        if unused := [column for column in range(x.shape[1]) if column not in used]:
             raise InputError(
-                f"The ODE does not use column {ignored[0]} of x. Set time_column and "
+                f"The ODE does not use column {unused[0]} of x. Set time_column and "
                 "component_column, or make a Source for each condition."
             )
         self.differentiable = has_gradient(self, x, theta)

@@ -218,3 +218,21 @@ def test_a_bad_constraint(constraint, message):
 def test_a_single_named_parameter_may_be_a_number_or_a_vector(simulator):
     found = model(simulator, {"k": (0, 5)}).log_likelihood({"k": [1.0, 2.0]})
     assert found.diff().item() == pytest.approx(log_posterior(5, 2) - log_posterior(5, 1))
+
+
+@pytest.mark.parametrize(
+    "simulator",
+    [
+        lambda x, a, k, offset=0.0: by_name(x, k, a) + offset,
+        SIMULATORS["black box"],
+        ct.ODE(lambda t, y, *, k: -k * y, lambda *, a: a),
+    ],
+)
+def test_a_name_that_no_simulator_takes_gets_a_warning(simulator):
+    with pytest.warns(ct.CalibrationWarning, match="No simulator has an argument 'ofset'"):
+        model(simulator, RANGES | {"ofset": 1.0})
+
+
+def test_a_list_of_conditions_must_all_hold():
+    design = ct.latin_hypercube(RANGES, 20, constraint=lambda t: [t["a"] > 5, t["k"] < 1])
+    assert (design.a > 5).all() and (design.k < 1).all()

@@ -140,7 +140,7 @@ def test_results_by_variable_are_scored_reported_and_saved(tmp_path):
             *(f.predict(T, variable=name).to_frame() for f in (fit, loaded))
         )
     ct.write_report(loaded, tmp_path / "report.html")
-    with pytest.raises(ct.InputError, match=r"variable=…\) with one of \['a', 'b'\]"):
+    with pytest.raises(ct.InputError, match=r"variable=… as one of \['a', 'b'\]"):
         fit.predict(T)
 
 
