@@ -73,6 +73,16 @@ class Unsummed(ct.JointPrior):
         return lambda inverse_range, nugget: -inverse_range
 
 
+class SummedOverAll(ct.JointPrior):
+    def bind(self, geometry):
+        return lambda inverse_range, nugget: -inverse_range.sum() - nugget
+
+
+class FirstRow(ct.Simulator):
+    def batch(self, x, theta):
+        return torch.exp(-theta[0] * x.T).expand(len(theta), -1)
+
+
 class Positions(OWN["RandomWalk"]):
     def advance(self, states):
         return self.target.position(states)
@@ -83,6 +93,8 @@ class Positions(OWN["RandomWalk"]):
     [
         (lambda: bayarri(simulator=OWN["Decay"]), "Give an instance"),
         (lambda: ct.GaSP(prior=OWN["Exponential"]), "Give an instance"),
+        (lambda: bayarri(simulator=FirstRow(), theta=(0, 2)), "FirstRow.batch gives one result"),
+        (lambda: bayarri(ct.GaSP(prior=SummedOverAll())), "The prior gives one result"),
         (lambda: ct.GaSP(solver="dense"), "subclass of ct.Solver"),
         (lambda: ct.sample(bayarri(), method=object), "subclass of ct.Sampler"),
         (lambda: ct.sample(bayarri(None), method=Positions), "whole states"),

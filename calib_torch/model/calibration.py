@@ -12,6 +12,7 @@ from ..errors import InputError, check_choice
 from ..priors.constraint import Condition
 from ..priors.space import Values, labels_of
 from ..priors.theta import Theta, theta_parameters
+from ..simulators.base import check_rows_apart
 from .checks import check_data, check_simulator
 from .density import Density
 from .discrepancy import GaSP, SGaSP
@@ -67,9 +68,11 @@ class Calibration:
         )
         check_data(likelihood)
         self.density = density = Density(likelihood, constraint)
-        probes = density.values(density.probes(8))
+        probes = density.probes(8)
         for forward in likelihood.forwards:
-            check_simulator(forward, probes)
+            check_simulator(forward, density.values(probes))
+        if any(part.process and part.process.has_users_prior for part in likelihood.parts):
+            check_rows_apart(lambda z: likelihood.log_prior(density.values(z)), probes, "The prior")
 
     def __repr__(self) -> str:
         kind = type(self.discrepancy).__name__ if self.discrepancy else None

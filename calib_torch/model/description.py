@@ -128,7 +128,7 @@ def rebuild(description: Json, groups: Groups, code: Code, device: torch.device)
                     noise_prior=saved["noise_prior"] and tuple(saved["noise_prior"]),
                     trend=code.required("trend", saved["trend"], place),
                     bias=process(saved["bias"], *place),
-                    **_rebuild_noise(saved["noise"], code, place, device),
+                    **_rebuild_noise(saved["noise"], own["y"], code, place, device),
                     **own,
                 )
             )
@@ -168,21 +168,22 @@ def _rebuild_source(
 
 
 def _describe_noise(entry: Measurements) -> Json:
-    kind = type(entry.noise)
     return {
-        "kind": kind.__name__ if getattr(noise, kind.__name__, None) is kind else CODE,
+        "kind": type(entry.noise).__name__ if _is_built_in(entry.noise) else CODE,
         "settings": {name: _plain(value) for name, value in entry.noise_settings.items()},
         "has_sd": entry.has_sd,
         "sd_prior": _plain(entry.sd_prior),
     }
 
 
-def _rebuild_noise(saved: Json, code: Code, place: Sequence[str], device: torch.device) -> Json:
+def _rebuild_noise(
+    saved: Json, y: np.ndarray, code: Code, place: Sequence[str], device: torch.device
+) -> Json:
     """The fields of `Measurements` that state the noise."""
     kind = saved["kind"]
     check_choice("noise in this file:", kind, [*noise.__all__, CODE])
     model = code.required("noise", kind, place) if kind == CODE else getattr(noise, kind)()
-    if not isinstance(model, noise.Noise):
+    if kind == CODE and not _could_be(model, saved, as_tensor(y, "cpu")):
         raise InputError(f"noise={model!r} must be the instance that this result was fitted with.")
     return {
         "noise": model,
@@ -190,6 +191,18 @@ def _rebuild_noise(saved: Json, code: Code, place: Sequence[str], device: torch.
         "has_sd": saved["has_sd"],
         "sd_prior": _setting(saved["sd_prior"], device),
     }
+
+
+def _is_built_in(model: object) -> bool:
+    return getattr(noise, type(model).__name__, None) is type(model)
+
+
+def _could_be(model: object, saved: Json, y: torch.Tensor) -> bool:
+    """Whether `model` is a user's noise with the saved parameters. Its values are checked later."""
+    names = {*saved["settings"], *(["sd"] if saved["has_sd"] else [])}
+    if not isinstance(model, noise.Noise) or _is_built_in(model):
+        return False
+    return set(model.parameters(y)) == names
 
 
 def _plain(value: Any) -> Any:

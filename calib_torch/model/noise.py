@@ -93,6 +93,11 @@ class BoundNoise:
         arguments = self._arguments(values, variance)
         with _unvalidated():
             law = self.model.distribution(centre, **arguments)
+            if not isinstance(law, Distribution):
+                raise InputError(
+                    f"{type(self.model).__name__}.distribution must return a torch or Pyro "
+                    f"distribution, not {law!r}."
+                )
             if law.batch_shape != centre.shape:
                 raise InputError(
                     f"{type(self.model).__name__}.distribution has the batch shape "

@@ -100,6 +100,10 @@ class Process:
             parameters.append(Parameter(prefix + entry.name, setting, centre=centre))
         return parameters
 
+    @property
+    def has_users_prior(self) -> bool:
+        return not type(self.settings.prior).__module__.startswith(("calib_torch.", "builtins"))
+
     def bind_prior(
         self,
         nugget: Parameter | None,

@@ -4,6 +4,7 @@ import math
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import pandas as pd
@@ -22,6 +23,7 @@ __all__ = [
     "SimulatorLike",
     "UncertainSimulator",
     "as_output",
+    "check_rows_apart",
     "has_gradient",
     "with_numeric_gradient",
 ]
@@ -66,6 +68,7 @@ class Simulator(ABC):
 
     def prepare(self, x: Tensor, theta: Tensor) -> None:
         """Check the simulator against a model's inputs and a few θ (B, p_θ) from its prior."""
+        check_rows_apart(partial(self.batch, x), theta, f"{type(self).__name__}.batch")
         self.differentiable = self.differentiable and has_gradient(self, x, theta)
 
     def cautions(self, x: Tensor, theta: Tensor) -> Iterator[str]:
@@ -154,6 +157,17 @@ def _wrong_shape(
     return InputError(
         f"The simulator returned shape {found} for {wanted[0]} distinct inputs. {remedy}"
     )
+
+
+def check_rows_apart(function: Callable[[Tensor], Tensor], rows: Tensor, name: str) -> None:
+    """Refuse a batched function whose result for one of the `rows` depends on the others."""
+    with torch.no_grad():
+        together, alone = (function(part)[-1].nan_to_num(0, 0, 0) for part in (rows, rows[-1:]))
+    if (together - alone).abs().max() > 0.01 * alone.abs().max():
+        raise InputError(
+            f"{name} gives one result for a row alone, and another in a batch. Treat each row on "
+            "its own: index as theta[:, 0], and sum along the last axis only."
+        )
 
 
 def has_gradient(simulator: Simulator, x: Tensor, theta: Tensor) -> bool:

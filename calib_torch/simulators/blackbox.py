@@ -45,6 +45,9 @@ class OneAtATime(Simulator):
         bound._variables = names.variables
         return bound
 
+    def prepare(self, x: Tensor, theta: Tensor) -> None:
+        """There is no batch or gradient to check, so no run is spent on it."""
+
     @abstractmethod
     def run(self, x: np.ndarray, theta: np.ndarray) -> ArrayLike:
         """The output for one θ."""

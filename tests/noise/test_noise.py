@@ -276,3 +276,20 @@ def test_clear_errors(options, message):
     y, discrepancy = options.pop("y"), options.pop("discrepancy")
     with pytest.raises(ct.InputError, match=message):
         ct.Calibration(ct.Source(X, y, decay, **options), {"a": (0, 70)}, discrepancy)
+
+
+class Root(noise.Normal):
+    transform = torch.distributions.transforms.PowerTransform(2.0)
+
+
+class Renamed(Laplace):
+    def parameters(self, y):
+        return {"scale": 1.0}
+
+
+@pytest.mark.parametrize("other", [noise.Normal(), noise.LogNormal(), Laplace(), Renamed()])
+def test_loading_refuses_another_noise(other, tmp_path):
+    source = ct.Source(X, 40 * np.exp(-X) + np.sin(np.arange(16)), decay, noise=Root())
+    path = ct.optimize(ct.Calibration(source, {"a": (10, 70)}, None)).save(tmp_path / "e.nc")
+    with pytest.raises(ct.InputError, match=r"noise.* fitted with"):
+        ct.load(path, decay, noise=other)
