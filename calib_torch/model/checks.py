@@ -1,24 +1,28 @@
-"""Checks that stop a model whose posterior would be meaningless."""
+"""Checks of a model whose posterior would be meaningless, or mislead."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import combinations
 
 import numpy as np
 import torch
+from scipy import stats
 from torch import Tensor
 
-from ..arrays import as_tensor
+from ..arrays import CHUNK, as_tensor
 from ..errors import InputError, warn
 from ..labels import out_of_order
 from ..priors.space import Values, labels_of, take
+from ..randomness import Random
 from .forward import ForwardModel
 from .likelihood import Likelihood
 from .submodel import Submodel
 
-__all__ = ["check_data", "check_not_exact", "check_simulator"]
+__all__ = ["about_known_noise", "check_data", "check_not_exact", "check_simulator"]
 
 # Memory can be too short to see at one θ.
 _MEMORY_PROBES = 3
+# Known noise is checked at so many inputs at most, and wrongly doubted with this probability.
+_NOISE_PROBES, _FALSE_ALARM = 200, 1e-6
 _GIVE_NOISE = "Give noise_sd or noise_prior, so that the noise need not come from these data alone."
 
 
@@ -159,3 +163,25 @@ def check_not_exact(
             f"theta={variable.forward.arguments(values)[exact][0].tolist()}, so the noise cannot "
             f"be estimated. {_GIVE_NOISE}"
         )
+
+
+@torch.no_grad()
+def about_known_noise(likelihood: Likelihood, fitted: Values) -> Iterator[str]:
+    """Misfit at one `fitted` point, far beyond a noise that is known and that nothing adds to."""
+    for submodel in likelihood.submodels:
+        variables, size, device = submodel.variables, len(submodel.mean), submodel.mean.device
+        if submodel.shared or any(v.process or v.emulator or v.noise.inferred for v in variables):
+            continue
+        probes = min(size, _NOISE_PROBES, max(8, CHUNK // size))
+        inputs = torch.linspace(0, size - 1, probes, device=device).round().long()
+        outputs = submodel.pick({v.forward: v.forward(fitted) for v in variables})
+        below = submodel.leave_out(
+            fitted, outputs, inputs, Random(0, device), 200
+        ).probability_below
+        outside = int(((below - 0.5).abs() > 0.475).sum())
+        if outside > probes / 5 and stats.binom.sf(outside - 1, probes, 0.05) < _FALSE_ALARM:
+            yield (
+                f"{outside / probes:.0%} of the measurements of {variables[0]} lie outside the 95% "
+                "band of their noise, so the uncertainty of θ is understated. Add a discrepancy, "
+                "or let the noise be inferred: for counts, with NegativeBinomial."
+            )

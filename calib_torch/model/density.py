@@ -18,7 +18,7 @@ from ..priors.distributions import on_device, support_bounds
 from ..priors.space import Parameter, ParameterSpace, Values, labels_of, stack, take
 from ..randomness import Random
 from ..simulators.base import with_numeric_gradient
-from .checks import check_not_exact
+from .checks import about_known_noise, check_not_exact
 from .description import describe
 from .forward import ForwardModel
 from .likelihood import Likelihood
@@ -199,8 +199,10 @@ class Density:
         }
 
     def cautions(self, values: Values) -> list[str]:
-        """What the simulators have to say about being used at these fitted values."""
-        return self.likelihood.cautions(self.likelihood.derive(values))
+        """What the simulators and the noise have to say about these fitted values."""
+        values = self.likelihood.derive(values)
+        misfit = about_known_noise(self.likelihood, take(values, slice(-1, None)))
+        return [*self.likelihood.cautions(values), *misfit]
 
     def check_optimum(self, z: Tensor) -> None:
         """Refuse an optimum (1, d) that fits the data exactly, where the density has no maximum."""

@@ -55,6 +55,11 @@ class BoundNoise:
         if self.varies and data.correlated:
             raise InputError(f"{type(self.model).__name__} noise cannot be correlated. Drop one.")
 
+    @property
+    def inferred(self) -> bool:
+        """Whether any of it is inferred."""
+        return any(p.varies for p in [*self.parameters, self.variance] if p is not None)
+
     def derive(self, values: Values) -> None:
         """Add σ0² to `values`, if it follows from the other parameters."""
         if self.gaussian is not None and self.variance is None:

@@ -293,3 +293,17 @@ def test_loading_refuses_another_noise(other, tmp_path):
     path = ct.optimize(ct.Calibration(source, {"a": (10, 70)}, None)).save(tmp_path / "e.nc")
     with pytest.raises(ct.InputError, match=r"noise.* fitted with"):
         ct.load(path, decay, noise=other)
+
+
+@pytest.mark.parametrize("fit", [ct.optimize, lambda model: ct.sample(model, 200)])
+@pytest.mark.parametrize("law", [noise.Poisson(), noise.Normal(5.0)], ids=repr)
+def test_known_noise_that_the_data_contradict_gets_a_warning(law, fit):
+    x, random = np.linspace(0, 1, 40), np.random.default_rng(0)
+
+    def warnings_for(mean):
+        source = ct.Source(x, random.poisson(mean * np.exp(-x)), decay, noise=law)
+        return fit(ct.Calibration(source, {"a": (10, 200)}, None)).info["warnings"]
+
+    assert not warnings_for(40)
+    with pytest.warns(ct.CalibrationWarning, match="outside the 95% band of their noise"):
+        warnings_for(random.gamma(2, 30, 40))
