@@ -153,7 +153,7 @@ def check_not_exact(
     if not (variable.collapsed and variable.improper_noise and variable.data.scatter == 0):
         return
     basis = submodel.basis.orthonormal
-    residual = submodel.mean - variable.noise.to_gaussian(outputs.detach())
+    residual = submodel.residual(outputs.detach())
     residual = torch.addmm(residual, residual @ basis, basis.T, alpha=-1)
     floor = share * variable.data.spread + 1e-14 * float(submodel.mean.abs().max())
     exact = residual.abs().amax(1) < floor

@@ -13,7 +13,7 @@ from ..solvers.regression import regress
 from ..solvers.scaled import ScaledFactor
 from .covariance import Covariance
 from .shared import SharedDiscrepancy
-from .submodel import LeftOut, Submodel
+from .submodel import LeftOut, Submodel, Weighting
 from .trend import Trend
 from .variable import Variable
 
@@ -74,10 +74,6 @@ class GaussianSubmodel(Submodel):
         parts = [fit.coefficients[..., 0], fit.information.lower.flatten(1), squares[:, None]]
         return total, torch.cat(parts, 1).detach()
 
-    def residual(self, outputs: Tensor) -> Tensor:
-        """The means less the simulators, on the Gaussian scale."""
-        return self.mean - self._noise.to_gaussian(outputs)
-
     def _possible(self, values: Values, outputs: Tensor) -> Tensor | None:
         """Which rows of outputs the noise allows, or None if it allows any."""
         flags = [self.residual(outputs).isfinite()] if self._noise.transformed else []
@@ -129,6 +125,21 @@ class GaussianSubmodel(Submodel):
         if isinstance(factor, ScaledFactor):
             return trend, factor.weights(residual)
         return trend, factor.solve(residual) / self.covariance.unit(values)[:, None, None]
+
+    def weighting(self, values: Values) -> Weighting:
+        observed = torch.cat([variable.observed for variable in self.variables])
+        size = len(next(iter(values.values())))
+        factor = self.covariance.factor(values, observed.expand(size, -1))
+        variance = self.covariance.unit(values) if self.noise_is_known else None
+        freedom = len(self.mean) - self.basis.size
+        if self.covariance.in_noise_units:
+            variable = self.variables[0]
+            shape, scale = variable.measurements.noise_prior or (0.0, 0.0)
+            freedom += variable.data.repeats
+            return Weighting(
+                factor, variance, variable.data.scatter + 2 * scale, freedom + 2 * shape
+            )
+        return Weighting(factor, variance, 0.0, max(1, freedom))
 
     def leave_out(
         self, values: Values, outputs: Tensor, inputs: Tensor, random: Random, samples: int

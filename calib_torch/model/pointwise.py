@@ -11,8 +11,9 @@ from ..errors import InputError
 from ..priors.space import Parameter, Values, stack
 from ..randomness import Random
 from ..solvers.base import ENTRY_OPERATIONS
+from ..solvers.scaled import Diagonal
 from .noise import log_density, moments_of
-from .submodel import LeftOut, Submodel
+from .submodel import LeftOut, Submodel, Weighting
 from .trend import Trend
 from .variable import Variable
 
@@ -64,6 +65,18 @@ class PointwiseSubmodel(Submodel):
     def solve(self, values: Values, outputs: Tensor) -> tuple[Tensor, Tensor]:
         trend = stack(values, self.trend_names)[..., None].expand(-1, -1, 2)
         return trend, trend[:, :0]
+
+    def weighting(self, values: Values) -> Weighting:
+        noise, data, size = self._noise, self._data, len(next(iter(values.values())))
+        scale = None if noise.variance is None else values[noise.name][:, None]
+        law = noise.law(values, self.mean.expand(size, -1), scale)[0]
+        variance = moments_of(law, Random(0, self.mean.device))[1]
+        # Very heavy tails have no variance, and a count of 0 would seem to be exact.
+        variance = variance.where(variance.isfinite(), data.spread**2 if scale is None else scale)
+        variance = variance.clamp(min=0.01 * variance.mean(1, keepdim=True) + 1e-300)
+        known = variance.new_ones(size) if self.noise_is_known else None
+        freedom = max(1, len(self.mean) - self.basis.size)
+        return Weighting(Diagonal(variance * data.noise), known, 0.0, freedom)
 
     def leave_out(
         self, values: Values, outputs: Tensor, inputs: Tensor, random: Random, samples: int

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..arrays import numbered
 from ..priors.space import Parameter, Values
 from ..randomness import Random
+from ..solvers.base import Factor
 from ..solvers.regression import TrendBasis
 from .forward import ForwardModel
 from .process import Process
@@ -18,7 +19,7 @@ from .shared import SharedDiscrepancy
 from .trend import Trend, trend_matrix
 from .variable import Variable
 
-__all__ = ["LeftOut", "Submodel"]
+__all__ = ["LeftOut", "Submodel", "Weighting"]
 
 
 class LeftOut(NamedTuple):
@@ -29,6 +30,15 @@ class LeftOut(NamedTuple):
     mean: Tensor
     variance: Tensor
     probability_below: Tensor
+
+
+class Weighting(NamedTuple):
+    """How the residuals of the means count: as Gaussian, of covariance `variance`·`factor`."""
+
+    factor: Factor
+    variance: Tensor | None  # (B,), or None if the data must say
+    scatter: float  # what else informs on that variance: a sum of squares
+    freedom: float
 
 
 class Submodel(ABC):
@@ -90,10 +100,18 @@ class Submodel(ABC):
         """
 
     @abstractmethod
+    def weighting(self, values: Values) -> Weighting:
+        """That of least squares at these values, with the data standing in for the outputs."""
+
+    @abstractmethod
     def leave_out(
         self, values: Values, outputs: Tensor, inputs: Tensor, random: Random, samples: int
     ) -> LeftOut:
         """Predict each of these `inputs` from the rest, with so many `samples` if need be."""
+
+    @property
+    def noise_is_known(self) -> bool:
+        return not any(variable.noise.inferred for variable in self.variables)
 
     @property
     def discrepancy(self) -> Process | None:
@@ -102,6 +120,10 @@ class Submodel(ABC):
         if self.shared is not None:
             return self.shared.process
         return first.process if first.role == "discrepancy" else None
+
+    def residual(self, outputs: Tensor) -> Tensor:
+        """The means less the simulators, on the Gaussian scale if there is one."""
+        return self.mean - self.variables[0].noise.to_gaussian(outputs)
 
     def pick(self, runs: Mapping[ForwardModel, Tensor]) -> Tensor:
         """The variables' outputs side by side, (B, n), given their simulators'."""

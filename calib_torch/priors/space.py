@@ -32,6 +32,8 @@ Setting = float | Distribution | None
 
 _BOX_LIMIT = 8.0  # Φ(8) is the last value that float64 tells from 1.
 _LOG_LIMIT = 60.0
+# A range that reaches zero has decades down to this share of its end.
+_LEAST_SHARE = 1e-6
 
 
 def as_setting(value: object, name: str, allow_zero: bool = False) -> Setting:
@@ -175,6 +177,25 @@ class ParameterSpace:
             density = density + (own if parameter.name in natural else own + jacobian)
         values.update({name: z.new_full((len(z),), value) for name, value in self._fixed.items()})
         return values, density
+
+    def over_decades(self, levels: Tensor, names: Sequence[str]) -> Tensor:
+        """The z (B, len(names)) at which ranges are even in the log of the size, given levels in
+        (0, 1). It is NaN for a parameter that is not uniform over several decades."""
+        z = torch.full_like(levels, math.nan)
+        for parameter in (p for p in self._boxes if p.name in names):
+            (low, high), column = parameter.bounds, names.index(parameter.name)
+            level, largest = levels[:, column], max(-low, high)
+            least = max(low, -high) if low > 0 or high < 0 else largest * _LEAST_SHARE
+            if largest < 100 * least:
+                continue
+            ends = torch.full_like(level, high if low >= 0 else low)
+            if low < 0 < high:
+                ends, level = ends.masked_fill(level > 0.5, high), (2 * level - 1).abs()
+            value = ends * (least / largest) ** (1 - level)
+            z[:, column] = torch.special.ndtri(
+                ((value - low) / (high - low)).clamp(1e-14, 1 - 1e-14)
+            )
+        return z
 
     def _uniform(self, box: Tensor) -> Tensor:
         """low + (high − low)·Φ(box), measured from the nearer edge for full precision at both."""
