@@ -23,7 +23,7 @@ _LEAST_DRAWS = 8
 @dataclass
 class Run:
     draws: dict[str, np.ndarray]
-    log_density: np.ndarray
+    states: Tensor  # (chains, draws, width)
     diagnostics: pd.DataFrame
 
 
@@ -73,7 +73,7 @@ def run_chains(sampler: Sampler, named_values: Callable[[Tensor], Values], reser
         if target.evaluations + sampler.cost > budget and needed < reserve:
             budget = max(budget, reserve)
         if shortfall <= 1 or target.evaluations + sampler.cost > budget:
-            return Run(draws, to_numpy(torch.cat([part[..., 0] for part in segments], 1)), table)
+            return Run(draws, torch.cat(segments, 1), table)
         expected = sampler.efficiency * length * len(sampler.states)
         if shortfall > 2.5 and ess < expected / 3 and sampler.readapt(torch.cat(segments, 1)):
             segments, values = [], []

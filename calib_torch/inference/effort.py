@@ -11,7 +11,8 @@ _TINY, CHEAP, _EXPENSIVE = 1e5, 1e7, 2e8
 # Beyond this many sampled parameters, a fitted mixture can miss the neck of a funnel. It is still
 # far the quickest on most cheap models, so up to the second number it gets a limited trial.
 _MOST_FOR_POPULATION, _MOST_FOR_TRIAL = 8, 14
-_TRIAL_EVALUATIONS = 250_000
+_TRIAL_EVALUATIONS = 500_000
+_STARTS_PER_THETA = 24
 # A draw of a gradient method costs far more than one of the population, so it is asked for fewer.
 _GRADIENT_ESS, _GRADIENT_EVALUATIONS = 400, 200_000
 # A default budget always allows so many evaluations for each effective draw, and each particle.
@@ -23,22 +24,28 @@ class Effort:
     """The sizes of a run."""
 
     search: int  # draws from the prior with which the warm-up starts
+    starts: int  # of the first round of the search for optima
     population: int  # particles in the warm-up
     chains: int
     batch: int  # the most points in one call of the model, and so between checkpoints
     target_ess: int
     max_evaluations: int
+    iterations: int = 150  # the most that one start takes
     training: int = 24  # rounds in which HMC learns the gradient
     thinning: float = 0.25  # accepted proposals between kept draws
 
 
-def effort_for(operations: float, dimension: int) -> Effort:
-    """For a model that costs about so many floating-point `operations` at each point."""
+def effort_for(operations: float, dimension: int, theta: int = 0) -> Effort:
+    """For a model that costs about so many floating-point `operations` at each point.
+
+    `theta` of its `dimension` coordinates are θ's.
+    """
     # A proposal's covariance needs more particles in more dimensions.
     multiple = max(1, round(dimension / 4))
     if operations < CHEAP:
         effort = Effort(
             search=4096,
+            starts=min(192, _STARTS_PER_THETA * theta),
             population=768 * multiple,
             chains=16,
             batch=4096,
@@ -49,6 +56,8 @@ def effort_for(operations: float, dimension: int) -> Effort:
     if operations < _EXPENSIVE:
         return Effort(
             search=2048,
+            starts=min(48, _STARTS_PER_THETA * theta),
+            iterations=60,
             population=384 * multiple,
             chains=8,
             batch=512,
@@ -57,6 +66,8 @@ def effort_for(operations: float, dimension: int) -> Effort:
         )
     return Effort(
         search=768,
+        starts=12,
+        iterations=30,
         population=192 * multiple,
         chains=4,
         batch=32,
@@ -67,7 +78,7 @@ def effort_for(operations: float, dimension: int) -> Effort:
 
 
 def plan(
-    method: str, operations: float, dimension: int, batch: int, given: dict[str, int]
+    method: str, operations: float, dimension: int, theta: int, batch: int, given: dict[str, int]
 ) -> list[tuple[str, Effort]]:
     """The methods to try in turn until one converges, with the user's `given` efforts in force.
 
@@ -84,7 +95,7 @@ def plan(
         methods = ["hmc"]
     attempts = []
     for name in methods:
-        effort = effort_for(operations, dimension)
+        effort = effort_for(operations, dimension, theta)
         if name in ("hmc", "nuts"):
             effort = replace(
                 effort,

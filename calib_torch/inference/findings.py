@@ -1,15 +1,16 @@
 """What a user must be told about a finished run."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Sequence
 
-import numpy as np
 import pandas as pd
-from scipy import stats
+from torch import Tensor
 
 from ..results.diagnostics import MAX_RHAT
+from .evidence import Evidence
+from .modes import Mode
 from .target import Target
 
-__all__ = ["about_convergence", "about_rejections", "about_theta"]
+__all__ = ["about_convergence", "about_missed_mode", "about_rejections"]
 
 
 def about_convergence(table: pd.DataFrame, target_ess: int, evaluations: int) -> Iterator[str]:
@@ -31,6 +32,23 @@ def about_convergence(table: pd.DataFrame, target_ess: int, evaluations: int) ->
         )
 
 
+def about_missed_mode(
+    modes: Sequence[Mode], states: Tensor, evidence: Evidence | None
+) -> Iterator[str]:
+    """A mode far above all the draws, with more mass than the place where they are."""
+    if evidence is None:
+        return
+    for mode in modes:
+        above = float(mode.state[0] - states[..., 0].max())
+        if above > 5 + len(mode.root) / 2 and mode.log_mass > evidence.value:
+            yield (
+                f"The search found a point whose log density is {above:.0f} above that of every "
+                "draw, and the chains never reached it. Do not rely on this result. Narrow the "
+                "ranges of θ around the first of posterior.modes."
+            )
+            return
+
+
 def about_rejections(target: Target) -> Iterator[str]:
     """Failed points. A few factorisations always fail far out in the tails, where it is
     harmless.
@@ -47,34 +65,3 @@ def about_rejections(target: Target) -> Iterator[str]:
             f"{target.total:,} proposals, which were rejected. The data may be almost free "
             "of noise: give noise_sd, or hold the nugget fixed."
         )
-
-
-def about_theta(
-    theta: Mapping[str, tuple[float, float]],
-    draws: Mapping[str, np.ndarray],
-    prior: Mapping[str, np.ndarray],
-    ess: pd.Series,
-) -> Iterator[str]:
-    """θ that piles up at an end of its range, or that the data have not moved from its prior.
-
-    `theta` gives the (low, high) of each name, either of which may be infinite.
-    """
-    for name, (low, high) in theta.items():
-        values = draws[name].ravel()
-        for side, edge in (("lower", low), ("upper", high)):
-            if not np.isfinite(edge) or name not in prior:
-                continue
-            # A density that is highest at the edge has its 10% point within a fifth of its median.
-            near, middle = np.quantile(np.abs(values - edge), [0.1, 0.5])
-            if near < 0.22 * middle and middle < 0.4 * np.median(np.abs(prior[name] - edge)):
-                yield (
-                    f"The posterior of {name} piles up at its {side} bound {edge:g}. "
-                    "Widen its range, unless that bound is physical."
-                )
-        if name in prior:
-            distance = stats.ks_2samp(values, prior[name].ravel(), method="asymp").statistic
-            if distance < 0.035 + 1.6 / np.sqrt(max(ess[name], 400)):
-                yield (
-                    f"The data say almost nothing about {name}: its posterior is close to its "
-                    "prior."
-                )

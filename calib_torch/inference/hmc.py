@@ -36,7 +36,7 @@ class HamiltonianSampler(Sampler):
 
     def warm_up(self) -> Tensor:
         target, random = self.target, self.random
-        self.modes = find_modes(target, self.searched, random)
+        self.modes, self.problems = find_modes(target, self.effort, self.searched, random)
         laplace = laplace_mixture(target, self.modes)
         heavy = self.modes[: len(laplace.weights)]
         tops, roots = torch.stack([m.state for m in heavy]), torch.stack([m.root for m in heavy])

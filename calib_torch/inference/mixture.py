@@ -1,6 +1,7 @@
 """A mixture of Student-t distributions, fitted to weighted points and used to propose moves."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -22,13 +23,21 @@ class Mixture:
     """Components with `weights` (K,), `centres` (K, d) and `scales` (K, d, d)."""
 
     def __init__(self, weights: Tensor, centres: Tensor, scales: Tensor) -> None:
-        self.weights, self.centres = weights / weights.sum(), centres
+        self.weights, self.centres, self._scales = weights / weights.sum(), centres, scales
         self._dimension = d = centres.shape[1]
         # Heavy tails cost more acceptance in more dimensions.
         self._freedom = nu = 4.0 + d
         self._roots, self._whiteners, log_volume = _factorise(scales)
         constant = math.lgamma((nu + d) / 2) - math.lgamma(nu / 2) - d / 2 * math.log(nu * math.pi)
         self._log_heights = self.weights.log() - log_volume + constant
+
+    @staticmethod
+    def union(mixtures: Sequence["Mixture"], shares: Tensor) -> "Mixture":
+        return Mixture(
+            torch.cat([m.weights * share for m, share in zip(mixtures, shares, strict=True)]),
+            torch.cat([mixture.centres for mixture in mixtures]),
+            torch.cat([mixture._scales for mixture in mixtures]),
+        )
 
     def log_prob(self, z: Tensor) -> Tensor:
         return self._joint(z)[1].logsumexp(0)

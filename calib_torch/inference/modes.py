@@ -14,22 +14,28 @@ from torch import Tensor
 
 from ..arrays import as_tensor, identity, to_numpy
 from ..randomness import Random
+from .effort import Effort
+from .gauss_newton import Misfit
 from .mixture import Mixture
+from .search import Optima, search
 from .target import Target
 
 __all__ = [
+    "NEGLIGIBLE_MASS",
     "Mode",
-    "choose_starts",
+    "best_first",
     "find_modes",
     "inside_near",
     "laplace_mixture",
     "maximise",
     "polish",
+    "refine",
+    "spread_out",
 ]
 
 _MOST_ITERATIONS = 500
 _SCREENED = 96
-_NEGLIGIBLE_MASS = 1e-5
+NEGLIGIBLE_MASS = 1e-5
 
 
 @dataclass
@@ -40,10 +46,12 @@ class Mode:
 
     state: Tensor
     root: Tensor
+    starts: int = 1  # that reached it
 
     @property
     def log_mass(self) -> float:
-        return float(self.state[0] + torch.linalg.slogdet(self.root)[1])
+        volume = torch.linalg.slogdet(self.root)[1] + len(self.root) / 2 * math.log(math.tau)
+        return float(self.state[0] + volume)
 
 
 def laplace_mixture(target: Target, modes: Sequence[Mode]) -> Mixture:
@@ -51,18 +59,21 @@ def laplace_mixture(target: Target, modes: Sequence[Mode]) -> Mixture:
     weights.
     """
     masses = modes[0].root.new_tensor([mode.log_mass for mode in modes]).softmax(0)
-    masses = masses[masses > _NEGLIGIBLE_MASS]
+    masses = masses[masses > NEGLIGIBLE_MASS]
     centres = torch.stack([target.position(mode.state) for mode in modes[: len(masses)]])
     scales = torch.stack([mode.root @ mode.root.T for mode in modes[: len(masses)]])
     return Mixture(masses + 0.3 / len(masses), centres, scales)
 
 
-def choose_starts(target: Target, z: Tensor, number: int, apart: float) -> Tensor:
-    """Up to `number` of the best points z, far enough `apart` not to share one basin."""
-    states = target(z)
+def best_first(states: Tensor) -> Tensor:
+    """Those that are possible, in falling order of density."""
     states = states[states[:, 0].isfinite()]
-    candidates = target.position(states[states[:, 0].argsort(descending=True)])
-    starts, candidates = [z[:0]], candidates[: max(number, len(z) // 4)]
+    return states[states[:, 0].argsort(descending=True)]
+
+
+def spread_out(z: Tensor, number: int, apart: float) -> Tensor:
+    """Up to `number` of the first points z, far enough `apart` not to share one basin."""
+    starts, candidates = [z[:0]], z[: max(number, len(z) // 4)]
     while len(candidates) and len(starts) <= number:
         starts.append(candidates[:1])
         candidates = candidates[(candidates - candidates[0]).norm(dim=1) > apart]
@@ -169,39 +180,73 @@ def _last_allowed(target: Target, inner: Tensor, z: Tensor) -> Tensor:
 
 
 def find_modes(
-    target: Target, blocks: Sequence[Sequence[int]], random: Random, starts: int = 2
-) -> list[Mode]:
-    """The distinct modes that the search finds, heaviest first.
+    target: Target, effort: Effort, blocks: Sequence[Sequence[int]], random: Random, starts: int = 2
+) -> tuple[list[Mode], list[str]]:
+    """The distinct modes that the search finds, heaviest first, and what is doubtful about it.
 
     `blocks` are the sets of coordinates in which modes are likely to differ. After some starts
-    from scratch, each block in turn is scattered while the rest stay at the best mode, whose
+    from scratch, each block in turn is searched while the rest stay at the best mode, whose
     curvature then makes these runs short.
     """
     modes: list[Mode] = []
-
-    def explore(start: Tensor, root: Tensor | None) -> None:
-        target.report(f"searching for modes: {len(modes)} found")
-        state = maximise(target, start, root, tolerance=2e-3, known=modes)[0]
-        if state[0].isfinite() and not _among(target, state, modes):
-            modes.append(Mode(state, _laplace_root(target, target.position(state))))
-            modes.sort(key=lambda mode: -mode.log_mass)
-
+    problems: list[str] = []
     d = target.dimension
-    for start in choose_starts(
-        target, 0.7 * random.stratified_normal(32 * starts, d), starts, math.sqrt(d) / 2
-    ):
-        explore(start, modes[0].root if modes else None)
+    pool = target.position(best_first(target(0.7 * random.stratified_normal(32 * starts, d))))
+    if not len(pool):
+        pool = target.position(best_first(target(random.stratified_normal(effort.search, d))))
+    for start in spread_out(pool, starts, math.sqrt(d) / 2):
+        _explore(target, modes, start, modes[0].root if modes else None)
     if not modes:
         raise target.nowhere_finite()
     for block in map(list, blocks):
-        points = target.position(modes[0].state).repeat(_SCREENED, 1)
+        top = target.position(modes[0].state)
+        if target.density is not None and block == target.density.theta_columns:
+            misfit = Misfit(target, top)
+            points = random.stratified_normal(effort.search, len(block))
+            optima = search(misfit, effort, random, points[misfit.values(points).argsort()])
+            problems += optima.problems
+            refine(misfit, optima.heaviest(), modes)
+            continue
+        points = top.repeat(_SCREENED, 1)
         points[:, block] = random.stratified_normal(_SCREENED, len(block))
         # The best points find narrow modes. The diagonal holds extremes, such as all ranges long.
-        promising = choose_starts(target, points, 3, apart=0.4 * math.sqrt(len(block)))
+        best = target.position(best_first(target(points)))
         points[0, block], points[1, block] = 0.8, -0.8
-        for start in torch.cat([points[:3], promising]):
-            explore(start, modes[0].root)
-    return modes
+        for start in torch.cat([points[:3], spread_out(best, 3, 0.4 * math.sqrt(len(block)))]):
+            _explore(target, modes, start, modes[0].root)
+    return modes, problems
+
+
+def refine(misfit: Misfit, optima: Optima, modes: list[Mode], skip: Tensor | None = None) -> None:
+    """Add to `modes` those of the exact density near the `optima` of θ.
+
+    `skip` marks the optima that are accounted for.
+    """
+    only_theta = misfit.size == misfit.target.dimension
+    for index, (z, metric) in enumerate(zip(optima.found.z, optima.found.metric, strict=True)):
+        if skip is None or not skip[index]:
+            start, hits = misfit.whole(z[None])[0], int(optima.hits[index])
+            _explore(misfit.target, modes, start, misfit.root(metric), hits, keep_root=only_theta)
+
+
+def _explore(
+    target: Target,
+    modes: list[Mode],
+    start: Tensor,
+    root: Tensor | None,
+    starts: int = 1,
+    keep_root: bool = False,
+) -> None:
+    """Add the mode that `start` leads to, if it is new. So many `starts` led there."""
+    target.report(f"searching for modes: {len(modes)} found")
+    state = maximise(target, start, root, tolerance=2e-3, known=modes)[0]
+    if (known := _among(target, state, modes)) is not None:
+        known.starts += starts
+    elif state[0].isfinite():
+        if root is None or not keep_root:
+            root = _laplace_root(target, target.position(state))
+        modes.append(Mode(state, root, starts))
+        modes.sort(key=lambda mode: -mode.log_mass)
 
 
 @cache
@@ -212,13 +257,13 @@ def _scipy_blas() -> ThreadpoolController:
     return pools.select(filepath=[p for p in paths if Path(p).parent.name == "scipy.libs"])
 
 
-def _among(target: Target, state: Tensor, modes: Sequence[Mode]) -> bool:
-    """Whether `state` is on the slope of one of `modes`, close to its top."""
+def _among(target: Target, state: Tensor, modes: Sequence[Mode]) -> Mode | None:
+    """The one of `modes` on whose slope `state` is, close to its top."""
     for mode in modes:
         distance = torch.linalg.solve(mode.root, target.position(state - mode.state)).norm()
         if distance < 2 and abs(float(mode.state[0] - state[0]) - distance**2 / 2) < 1:
-            return True
-    return False
+            return mode
+    return None
 
 
 def _laplace_root(target: Target, z: Tensor, step: float = 1e-5) -> Tensor:

@@ -6,7 +6,6 @@ from torch import Tensor
 
 from .mixture import Mixture
 from .sampler import Sampler
-from .tempering import WarmUp
 
 __all__ = ["NutsSampler"]
 
@@ -21,8 +20,7 @@ class NutsSampler(Sampler):
 
     def warm_up(self) -> Tensor:
         target = self.target
-        population = WarmUp(target, self.effort, self.random)
-        population.run()
+        population = self._explore()
         self._mixture: Mixture = population.mixture
         z = target.position(population.particles)
         values, vectors = torch.linalg.eigh(torch.atleast_2d(z.T.cov()))

@@ -15,10 +15,12 @@ from ..model.density import Density
 from ..randomness import Random
 from ..results.fits import Posterior
 from ..results.record import ModelRecord
-from .chains import run_chains
+from .chains import Run, run_chains
 from .effort import effort_for, plan
-from .findings import about_convergence, about_rejections, about_theta
+from .evidence import Evidence, bridge
+from .findings import about_convergence, about_missed_mode, about_rejections
 from .hmc import HamiltonianSampler
+from .identifiability import about_theta
 from .nuts import NutsSampler
 from .population import PopulationSampler
 from .sampler import Sampler
@@ -28,7 +30,7 @@ __all__ = ["sample"]
 
 # Beyond this much work in the Gaussian part (about 700 inputs), tempering takes too long.
 _MOST_FOR_TEMPERING = 5e8
-_PRIOR_DRAWS = 4000
+_PRIOR_DRAWS, _CONSTRAINT_DRAWS = 4000, 100_000
 _SAMPLERS: dict[str, type[Sampler]] = {
     "population": PopulationSampler,
     "hmc": HamiltonianSampler,
@@ -87,7 +89,9 @@ def sample(
         for name, (value, least) in options.items()
         if value is not None
     }
-    attempts = plan(method, cost.operations, dimension, cost.covariance_batch, given)
+    attempts = plan(
+        method, cost.operations, dimension, len(density.theta_columns), cost.covariance_batch, given
+    )
     effort = attempts[0][1]
     width = dimension + density.statistics_size + 3 * len(density.names)
     require_memory(
@@ -113,6 +117,8 @@ def sample(
                 *sampler.problems,
                 *about_convergence(run.diagnostics, effort.target_ess, target.total),
             ]
+            evidence = None if problems else _evidence(sampler, run)
+            problems += about_missed_mode(sampler.modes, run.states, evidence)
             if not problems:
                 break
         prior = {
@@ -120,12 +126,13 @@ def sample(
             for name, value in density.sample_prior(random, _PRIOR_DRAWS).items()
         }
 
+    log_density = to_numpy(run.states[..., 0])
     flat = {name: as_tensor(draws.ravel(), density.device) for name, draws in run.draws.items()}
     notes = [*about_rejections(target), *density.cautions(flat)]
     divergent = sampler.notes.get("divergences", 0)
-    if divergent > 0.01 * run.log_density.size:
+    if divergent > 0.01 * log_density.size:
         notes.append(
-            f"{divergent} of {run.log_density.size} trajectories diverged, so a narrow part of the "
+            f"{divergent} of {log_density.size} trajectories diverged, so a narrow part of the "
             "posterior may be missed. Compare with method='population'."
         )
     if not problems:
@@ -140,13 +147,34 @@ def sample(
         "seconds": time.perf_counter() - started,
         "warnings": problems + notes,
         "modes": _modes(density, sampler) if sampler.modes else [],
+        "evidence": None
+        if problems or evidence is None
+        else _normalised(density, evidence, random),
         **sampler.notes,
     }
     for message in info["warnings"]:
         warn(message, ConvergenceWarning if message in problems else CalibrationWarning)
     return Posterior(
-        ModelRecord(density.likelihood), run.draws, info, prior, run.log_density, run.diagnostics
+        ModelRecord(density.likelihood), run.draws, info, prior, log_density, run.diagnostics
     )
+
+
+def _evidence(sampler: Sampler, run: Run) -> Evidence | None:
+    sampler.target.report("evidence")
+    of_draws, of_proposals = sampler.importance(run.states)
+    ess = run.diagnostics["ess_bulk"].min()
+    return bridge(
+        of_draws, of_proposals, ess * min(1, 2 * len(of_draws) / run.states[..., 0].numel()) / 2
+    )
+
+
+def _normalised(density: Density, evidence: Evidence, random: Random) -> dict[str, object]:
+    """A constraint leaves only a share of the prior, by which that must be divided."""
+    value, variance = evidence.value, evidence.error**2
+    if density.constrained:
+        share = density.allowed_share(random, _CONSTRAINT_DRAWS)
+        value, variance = value - math.log(share), variance + (1 / share - 1) / _CONSTRAINT_DRAWS
+    return {"value": value, "error": math.sqrt(variance), "improper": density.improper_priors}
 
 
 def _modes(density: Density, sampler: Sampler) -> list[dict[str, float]]:

@@ -5,17 +5,25 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+import torch
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 
+from ..arrays import to_numpy
 from ..errors import InputError
 from ..randomness import Random
 from .effort import Effort
+from .mixture import fit_mixture
 from .modes import Mode
+from .regions import Regions
 from .target import Target
 from .tempering import WarmUp
 
-__all__ = ["Sampler"]
+__all__ = ["MOST_FOR_EVIDENCE", "Sampler"]
+
+# The proposals, and the draws, from which the evidence is estimated.
+_LEAST_FOR_EVIDENCE, MOST_FOR_EVIDENCE = 256, 4000
 
 
 class Sampler(MCMCKernel):
@@ -94,10 +102,30 @@ class Sampler(MCMCKernel):
 
     def tempered_states(self) -> Tensor:
         """Some hundreds of states near the posterior, in random order, from the default warm-up."""
-        warm_up = WarmUp(self.target, self.effort, self.random)
-        warm_up.run()
-        self.problems += warm_up.problems
-        return warm_up.particles[self.random.permutation(len(warm_up.particles))]
+        particles = self._explore().particles
+        return particles[self.random.permutation(len(particles))]
+
+    def _explore(self) -> WarmUp:
+        regions = Regions(self.target, self.effort, self.random)
+        regions.temper_and_search()
+        self.modes, self.problems = regions.modes, self.problems + regions.problems
+        return regions.whole
+
+    def importance(self, draws: Tensor) -> tuple[np.ndarray, np.ndarray]:
+        """For the evidence: log(density/q) at some `draws` (chains, n, width), and at draws of q.
+
+        Here q is a mixture fitted to the first half of the draws, and the second half is weighed.
+        """
+        target = self.target
+        fitted, weighed = (half.flatten(0, 1) for half in draws.tensor_split(2, 1))
+        fitted = fitted[:: math.ceil(len(fitted) / MOST_FOR_EVIDENCE)]
+        ones = torch.ones_like(fitted[:, 0])
+        most = max(len(self.modes), min(10, self.effort.target_ess // target.dimension**2))
+        mixture = fit_mixture(target.position(fitted), ones, most, 20, self.random)
+        size = min(MOST_FOR_EVIDENCE, max(_LEAST_FOR_EVIDENCE, target.total // 8))
+        sides = (weighed, target(mixture.sample(size, self.random)))
+        first, second = (to_numpy(s[:, 0] - mixture.log_prob(target.position(s))) for s in sides)
+        return first, second
 
     @property
     def cost(self) -> float:

@@ -23,7 +23,7 @@ from .target import Target
 __all__ = ["density_of", "named_values", "open_target"]
 
 # Raise this when a change to the samplers or to the fingerprint outdates users' checkpoints.
-_REVISION = 2
+_REVISION = 3
 
 
 def density_of(model: Calibration, device: Device | None) -> Density:
@@ -59,7 +59,7 @@ def open_target(
             gradient_batch=min(effort.batch, cost.covariance_batch),
             bar=stack.enter_context(progress_bar("calib_torch", progress, unit="evaluations")),
             journal=journal,
-            allowed=density.allowed if density.constrained else None,
+            density=density,
         )
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
@@ -11,6 +12,7 @@ from tqdm import tqdm
 from ..arrays import as_tensor, to_numpy
 from ..errors import InputError, warn
 from ..io.journal import Journal
+from ..model.density import Density
 
 __all__ = ["Target"]
 
@@ -20,6 +22,7 @@ class Target:
 
     `function` gives the log density (B,), numbers to carry along with each point (B, s), and
     whether the simulator ran (B,). A *state* is the row [log density, z, those numbers].
+    If the function is a calibration's `density`, searches use its structure.
     Under a constraint, `allowed` tells cheaply which points lie inside it.
 
     A run is a function of its seed and of these results, so the `journal` of results is its whole
@@ -35,9 +38,10 @@ class Target:
         gradient_batch: int,
         bar: tqdm | None = None,
         journal: Journal | None = None,
-        allowed: Callable[[Tensor], Tensor] | None = None,
+        density: Density | None = None,
     ) -> None:
-        self.allowed = allowed
+        self.density = density
+        self.allowed = density.allowed if density is not None and density.constrained else None
         self._function, self._limits, self._extras = function, limits, extras
         self._batch, self._gradient_batch = batch, gradient_batch
         self._bar, self._journal = bar, journal
@@ -72,6 +76,16 @@ class Target:
         """The states, and the gradients (B, d), which are 0 where the log density is −inf."""
         return self._evaluate(z, gradient=True)
 
+    def recall(self, compute: Callable[[Tensor], Tensor], z: Tensor, runs: int) -> Tensor:
+        """Other rows of results than states, which take so many `runs` of the simulator each."""
+        pieces = z.split(max(1, self._batch // runs))
+        return torch.cat([self._recall(compute, part, runs, kind=1 + runs) for part in pieces])
+
+    def count(self, evaluations: int) -> None:
+        self.total += evaluations
+        if self._bar is not None:
+            self._bar.update(evaluations)
+
     def nowhere_finite(self) -> InputError:
         """The error for a search that found no point of positive density."""
         if not any(self.rejections.values()):
@@ -98,8 +112,10 @@ class Target:
         slopes = self.dimension if gradient else 0
         results = z.new_zeros(len(z), 2 + self._extras + slopes)
         if inside.any():
-            pieces = z[inside].split(self._gradient_batch if gradient else self._batch)
-            results[inside] = torch.cat([self._recall(piece, gradient) for piece in pieces])
+            batch = self._gradient_batch if gradient else self._batch
+            compute = partial(self._compute, gradient=gradient)
+            pieces = [self._recall(compute, part, 1, gradient) for part in z[inside].split(batch)]
+            results[inside] = torch.cat(pieces)
         density, simulated, extras, slope = results.split([1, 1, self._extras, slopes], 1)
         failed = ~(density[:, 0] < math.inf)
         unsimulated = inside & (simulated[:, 0] == 0)
@@ -110,14 +126,14 @@ class Target:
             0.0, 0.0, 0.0
         ).masked_fill(bad, 0)
 
-    def _recall(self, z: Tensor, gradient: bool) -> Tensor:
-        """The results at z, from the journal if it has them."""
-        self.total += len(z)
-        if self._bar is not None:
-            self._bar.update(len(z))
+    def _recall(
+        self, compute: Callable[[Tensor], Tensor], z: Tensor, runs: int, kind: int
+    ) -> Tensor:
+        """The results at z, from the journal if its next record is of this `kind` and these z."""
+        self.count(runs * len(z))
         if self._journal is None:
-            return self._compute(z, gradient)
-        key = np.array([len(z), gradient, float(z.abs().mean())])
+            return compute(z)
+        key = np.array([len(z), kind, float(z.abs().mean())])
         if (record := self._journal.read()) is not None:
             if np.allclose(record[:3], key, rtol=1e-7, atol=0):
                 return as_tensor(record[3:], z.device).reshape(len(z), -1)
@@ -126,7 +142,7 @@ class Target:
                 "The run has departed from its checkpoint, as it can on other hardware or library "
                 "versions. It goes on from here and is valid, but its draws will differ."
             )
-        results = self._compute(z, gradient)
+        results = compute(z)
         self._journal.append(np.concatenate([key, to_numpy(results).ravel()]))
         return results
 

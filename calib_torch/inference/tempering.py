@@ -1,6 +1,7 @@
 """The population's warm-up: temper from N(0, I) to the posterior while a proposal is fitted."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -28,25 +29,38 @@ class WarmUp:
     Each stage fits a mixture to the pool and draws from it. Those draws rejoin the pool with their
     importance weights, so a mode that has once had a component is not lost through resampling.
     Where the mixture fits badly, local moves do the mixing instead.
+
+    Attributes:
+        evaluate: From points to states: the target, or a part or transform of it.
+        limit: The target's count of evaluations at which it stops.
+        log_mass: A rough log of the density's integral, once the temperature is 1.
     """
 
-    def __init__(self, target: Target, effort: Effort, random: Random) -> None:
+    def __init__(
+        self,
+        target: Target,
+        effort: Effort,
+        random: Random,
+        evaluate: Callable[[Tensor], Tensor] | None = None,
+    ) -> None:
         self._target, self._effort, self._random = target, effort, random
-        self._size, self._components = effort.population, 10
-        self.temperature = 0.0
+        self.evaluate = evaluate or target
+        self._size = min(effort.population, max(16, effort.max_evaluations // 16))
+        self.components, self.limit = 10, effort.max_evaluations // 2
+        self.temperature, self.log_mass = 0.0, -math.inf
         self.step, self.acceptance = 0.7, 0.0
         self.mixture: Mixture
         self.particles: Tensor
 
-    def run(self) -> None:
-        """Find the posterior, within half of the budget."""
-        target, effort = self._target, self._effort
+    def run(self, limit: int | None = None) -> Tensor:
+        """Find the posterior, or stop at a lower `limit`. Returns its first draws, best first."""
+        target, effort, usual = self._target, self._effort, self.limit
+        self.limit = min(usual, limit or usual)
         search = min(effort.search, max(16, effort.max_evaluations // 8))
         pool = target(self._random.stratified_normal(search, target.dimension))
-        pool = pool[pool[:, 0].isfinite()]
+        pool = first = pool[pool[:, 0].isfinite()]
         if not len(pool):
             raise target.nowhere_finite()
-        self._size = min(self._size, max(16, effort.max_evaluations // 16))
         weights = torch.ones_like(pool[:, 0])
         while True:
             weights = self._heat(pool, weights)
@@ -55,22 +69,27 @@ class WarmUp:
             if self.temperature == 1 or self._spent():
                 break
         self._refine(pool, weights)
+        self.limit = usual
+        return first[first[:, 0].argsort(descending=True)]
 
-    @property
-    def problems(self) -> list[str]:
-        if self.temperature < 1:
-            return ["The budget ended before the warm-up had reached the posterior."]
-        return []
-
-    def run_from(self, start: Mixture) -> None:
-        """Skip the tempering, given a mixture that covers the posterior already."""
+    def run_from(self, start: Mixture, state: Tensor | None = None) -> None:
+        """Skip the tempering, given a mixture near the posterior, and perhaps a `state` in it."""
         self.temperature, self.mixture = 1.0, start
-        pool = self._target(start.sample(self._size, self._random))
-        pool, weights = _merge([pool], [_importance(self._log_weight(pool))])
-        if self._spent():
-            self._resample(pool, weights)
-        else:
-            self._refine(pool, weights)
+        pool = self.evaluate(start.sample(self._size, self._random))
+        log_weights = self.log_weight(pool)
+        self._measure(log_weights)
+        if not log_weights.isfinite().any():
+            self.particles = pool if state is None else state[None]
+            return
+        pool, weights = _merge([pool], [_importance(log_weights)])
+        self._resample(pool, weights)
+        self._refine(pool, weights)
+
+    def adopt(self, mixture: Mixture, pool: Tensor, weights: Tensor) -> None:
+        """Take a proposal and weighted states from elsewhere, and see how well they agree."""
+        self.temperature, self.mixture = 1.0, mixture
+        self._resample(pool, weights)
+        self._move_independently()
 
     def widen(self, states: Tensor) -> None:
         """Fit a richer proposal, given `states` (N, width) of chains that mixed badly.
@@ -80,13 +99,13 @@ class WarmUp:
         """
         target, random = self._target, self._random
         target.report("warm-up: widening the proposal")
-        self._components *= 2
+        self.components *= 2
         states = states[random.permutation(len(states))[: 8 * self._size]]
         pool, weights = self._refine(*_merge([states], [torch.ones_like(states[:, 0])]))
         states = self.particles
         for _ in range(2):
-            self._level = float(self._log_weight(states).median())
-            self._resample(pool, weights * self._tilt(self._log_weight(pool)).exp())
+            self._level = float(self.log_weight(states).median())
+            self._resample(pool, weights * self._tilt(self.log_weight(pool)).exp())
             visited = []
             for _ in range(8 + target.dimension):
                 self._move_locally(tilted=True)
@@ -96,7 +115,7 @@ class WarmUp:
                 [pool, found],
                 [weights / weights.sum(), torch.full_like(found[:, 0], 0.4 / len(found))],
             )
-            self.mixture = fit_mixture(target.position(pool), weights, self._components, 15, random)
+            self.mixture = fit_mixture(target.position(pool), weights, self.components, 15, random)
         self._resample(states, torch.ones_like(states[:, 0]))
         self._move_independently()
 
@@ -104,9 +123,14 @@ class WarmUp:
         return 0.7 * (log_weights - self._level).clamp(0, 5)
 
     def _spent(self) -> bool:
-        return 2 * self._target.evaluations > self._effort.max_evaluations
+        return self._target.evaluations > self.limit
+
+    def _measure(self, log_weights: Tensor) -> None:
+        self.log_mass = float(log_weights.logsumexp(0)) - math.log(len(log_weights))
 
     def _tempered(self, states: Tensor) -> Tensor:
+        if self.temperature == 1:
+            return states[:, 0]
         base = -self._target.position(states).square().sum(1) / 2
         return self.temperature * states[:, 0] + (1 - self.temperature) * base
 
@@ -149,13 +173,13 @@ class WarmUp:
         shortfall = self._tempered(pool) - self.mixture.log_prob(z)
         shortfall = shortfall - (weights * shortfall).sum() / weights.sum()
         leaning = weights * (shortfall / 2).clamp(-1, 1.5).exp()
-        self.mixture = fit_mixture(z, leaning, self._components, 20, self._random)
+        self.mixture = fit_mixture(z, leaning, self.components, 20, self._random)
         return pool, weights
 
     def _stage(self, pool: Tensor, weights: Tensor, iterations: int) -> tuple[Tensor, Tensor]:
         """Fit, resample and move at the present temperature. Returns the new pool and weights."""
         z = self._target.position(pool)
-        self.mixture = fit_mixture(z, weights, self._components, iterations, self._random)
+        self.mixture = fit_mixture(z, weights, self.components, iterations, self._random)
         self._resample(pool, weights)
         proposals, log_weights = self._move_independently()
         importance = _importance(log_weights)
@@ -180,22 +204,23 @@ class WarmUp:
                 max=len(pool) - 1
             )
         ]
-        self._log_weights = self._log_weight(self.particles)
+        self._log_weights = self.log_weight(self.particles)
 
     def _move_independently(self) -> tuple[Tensor, Tensor]:
         """Returns the proposals and their log importance weights."""
-        proposals = self._target(self.mixture.sample(self._size, self._random))
-        log_weights = self._log_weight(proposals)
+        proposals = self.evaluate(self.mixture.sample(self._size, self._random))
+        log_weights = self.log_weight(proposals)
+        self._measure(log_weights)
         self.acceptance = float(self._accept(proposals, log_weights).mean())
         return proposals, log_weights
 
     def _move_locally(self, tilted: bool = False) -> float:
         """Returns how much of a fresh draw the move was worth."""
         steps = spread_steps(self.step, self._size, self._random)
-        moves = self._target(
+        moves = self.evaluate(
             self.mixture.perturb(self._target.position(self.particles), steps, self._random)
         )
-        log_weights = self._log_weight(moves)
+        log_weights = self.log_weight(moves)
         moved = self._accept(
             moves,
             log_weights,
@@ -204,7 +229,8 @@ class WarmUp:
         self.step = min(0.9, self.step * math.exp(2 * (float(moved.mean()) - 0.4)))
         return float((moved * (1 - (1 - steps[:, 0].square()).sqrt())).mean())
 
-    def _log_weight(self, states: Tensor) -> Tensor:
+    def log_weight(self, states: Tensor) -> Tensor:
+        """The log of the tempered density over the proposal's."""
         return self._tempered(states) - self.mixture.log_prob(self._target.position(states))
 
     def _accept(self, proposals: Tensor, log_weights: Tensor, bonus: Tensor | float = 0) -> Tensor:
@@ -219,7 +245,8 @@ class WarmUp:
 
 def _importance(log_weights: Tensor) -> Tensor:
     """Weights with the few largest clipped, which keeps one lucky draw from taking over a pool."""
-    ceiling = log_weights.topk(math.isqrt(len(log_weights)) // 4 + 1).values[-1]
+    clipped = min(math.isqrt(len(log_weights)) // 4, int(log_weights.isfinite().sum()) // 4)
+    ceiling = log_weights.topk(clipped + 1).values[-1]
     return (log_weights - ceiling).clamp(max=0).exp().nan_to_num(0.0) * log_weights.isfinite()
 
 

@@ -21,6 +21,8 @@ from ..simulators.base import with_numeric_gradient
 from .checks import about_known_noise, check_not_exact
 from .description import describe
 from .forward import ForwardModel
+from .improper import improper_priors
+from .least_squares import LeastSquares
 from .likelihood import Likelihood
 
 __all__ = ["Cost", "Density", "Evaluation"]
@@ -58,6 +60,7 @@ class Density:
 
     Attributes:
         blocks: The coordinates of each shared discrepancy, of θ, and of each variable.
+        theta_columns: θ's coordinates.
         multimodal_blocks: Those of `blocks` in which modes tend to differ.
         likelihood: What a result keeps to predict from.
     """
@@ -77,6 +80,7 @@ class Density:
         self.names, self.statistics_size = likelihood.reported, likelihood.statistics_size
         self.has_shared_discrepancy = bool(likelihood.shared)
         shared = [part.parameters for part in likelihood.shared]
+        self.theta_columns = self._columns(self._theta)
         self.multimodal_blocks = self._blocks([*shared, self._theta])
         own = self._blocks([variable.parameters for variable in likelihood.variables])
         own += self._blocks([forward.parameters for forward in likelihood.forwards])
@@ -95,10 +99,9 @@ class Density:
         )
 
     @property
-    def smooth(self) -> bool:
-        """Whether gradients come from autograd alone, and no constraint cuts the density off."""
-        simulators = (forward.simulator for forward in self.likelihood.forwards)
-        return not self.constrained and all(s.differentiable for s in simulators)
+    def differentiable(self) -> bool:
+        """Whether gradients come from autograd alone, and never from differences."""
+        return all(forward.simulator.differentiable for forward in self.likelihood.forwards)
 
     def __call__(self, z: Tensor, objective: str = "posterior") -> Evaluation:
         """The log of the "posterior" density of z (B, d), or the objective "map" or "mle".
@@ -135,6 +138,17 @@ class Density:
         assert self._constraint is not None
         return self._constraint(self._theta_matrix(self._space(z.detach())[0]))
 
+    def allowed_share(self, random: Random, size: int) -> float:
+        """The probability of the constraint under the rest of θ's prior, from so many draws."""
+        assert self._constraint is not None
+        allowed = self._constraint(self._theta_matrix(self._sample_unconstrained(random, size)))
+        return max(1, int(allowed.sum())) / size
+
+    @property
+    def improper_priors(self) -> list[str]:
+        """The priors that lack a constant, in words that are equal if it is the same constant."""
+        return improper_priors(self.likelihood)
+
     def _evaluate(self, z: Tensor, objective: str) -> Evaluation:
         likelihood = self.likelihood
         natural = [parameter.name for parameter in self._theta] if objective == "map" else []
@@ -148,6 +162,32 @@ class Density:
         if objective != "mle":
             density = density + prior + likelihood.log_prior(values)
         return Evaluation(density, statistics, torch.cat(outputs, 1).isfinite().all(1))
+
+    def residuals(self, z: Tensor) -> Tensor:
+        """The data's means less the simulators, (B, N), on the scale of the noise.
+
+        They are NaN where a simulator fails or the constraint does.
+        """
+        submodels = self.likelihood.submodels
+        if self.constrained and not (allowed := self.allowed(z)).all():
+            residuals = z.new_full((len(z), sum(len(part.mean) for part in submodels)), math.nan)
+            if allowed.any():
+                residuals[allowed] = self.residuals(z[allowed])
+            return residuals
+        pairs = zip(submodels, self.likelihood.simulate(self._space(z)[0]), strict=True)
+        return torch.cat([submodel.residual(outputs) for submodel, outputs in pairs], 1)
+
+    def least_squares(self, z: Tensor) -> LeastSquares:
+        """The weights of the `residuals`, with the covariance as it is at z. No simulator runs."""
+        return LeastSquares(self.likelihood.submodels, self.values(z))
+
+    def over_decades(self, levels: Tensor) -> Tensor:
+        """θ's coordinates for `levels` (B, p) in (0, 1), even over the decades of wide ranges.
+
+        The others are NaN.
+        """
+        names = [p.name for p in self._theta for _ in self._columns([p])]
+        return self._space.over_decades(levels, names)
 
     def values(self, z: Tensor) -> Values:
         """The parameters at z by name, apart from those that are integrated out."""

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..arrays import as_tensor
+from ..arrays import as_tensor, to_numpy
 from ..caches import Cached
 from ..errors import InputError
 from ..priors.base import Geometry, IndependentPrior, JointPrior, LogDensity
@@ -50,6 +50,8 @@ class Process:
         self.parameters = [parameter for parameter, entry in pairs if entry.theta_index is None]
         # Set by `bind_prior` where the joint prior can be sampled: its parameters' names, and it.
         self.joint_priors: list[tuple[list[str], Distribution]] = []
+        # Or set where that has no known constant: the prior, and what the constant depends on.
+        self.unnormalised: tuple[JointPrior, object] | None = None
         self._names = [parameter.name for parameter in self._kernel]
         self._spans = x.new_tensor([entry.span or 0.0 for entry in self.correlation.parameters])
 
@@ -146,6 +148,11 @@ class Process:
         if (free, free_nugget) == (ranges, has_nugget) and (joint := prior.normalised(geometry)):
             names = [self._names[index] for index in free]
             self.joint_priors = [([*names, self.nugget_name] if has_nugget else names, joint)]
+        else:
+            held = [p.setting for p in [*self._kernel, nugget] if p is not None and not p.varies]
+            shape = (self.settings.kernel, self.settings.alpha, to_numpy(trend).tobytes())
+            by_distance = isinstance(prior, JointlyRobustPrior)
+            self.unnormalised = prior, (free, free_nugget, held, None if by_distance else shape)
         return _BoundPrior(prior, geometry, self._names, self.nugget_name)
 
     def rows(self, values: Values) -> Tensor:

@@ -131,6 +131,12 @@ class Variable:
         elif noise in values:
             values[variance] = values[noise] / values[nugget]
 
+    @property
+    def has_scale_free_prior(self) -> bool:
+        """Whether σ0² has the prior 1/σ0². See `log_prior`."""
+        inferred = self.collapsed or (self._explicit_noise and (self.process or self._alone))
+        return bool(inferred) and self.improper_noise
+
     def log_prior(self, values: Values) -> Tensor | float:
         """The log prior of the parameters that have no distribution of their own.
 

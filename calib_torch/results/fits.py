@@ -1,5 +1,6 @@
 """What `sample` and `optimize` return."""
 
+import math
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -258,6 +259,27 @@ class Posterior(Fit):
         """
         return pd.DataFrame(self.info["modes"])
 
+    @property
+    def log_evidence(self) -> float:
+        """The log of the data's probability under the model, or NaN if the run did not converge.
+
+        Compare it only between models with the same `improper_priors`.
+        """
+        return self._evidence("value", math.nan)
+
+    @property
+    def log_evidence_error(self) -> float:
+        """Its Monte Carlo standard error."""
+        return self._evidence("error", math.nan)
+
+    @property
+    def improper_priors(self) -> list[str]:
+        """Those that leave `log_evidence` short of a constant."""
+        return list(self._evidence("improper", []))
+
+    def _evidence(self, key: str, default: Any) -> Any:
+        return (self.info.get("evidence") or {}).get(key, default)
+
     def to_arviz(self) -> Any:
         """The draws as ArviZ holds them, with the variable names of the saved file."""
         with warnings.catch_warnings(action="ignore", category=FutureWarning):
@@ -298,6 +320,11 @@ class Estimate(Fit):
 
     def summary(self) -> pd.DataFrame:
         return pd.Series(self.values, name="estimate").rename_axis("parameter").to_frame()
+
+    @property
+    def optima(self) -> pd.DataFrame:
+        """The distinct optima, best first, with the number of `starts` that reached each."""
+        return pd.DataFrame(self.info.get("optima", []))
 
 
 def restore_fit(archive: Archive, code: Code, device: Device) -> Posterior | Estimate:

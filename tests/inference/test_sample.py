@@ -236,6 +236,7 @@ def test_hmc_takes_over_when_the_populations_trial_fails(monkeypatch):
     monkeypatch.setattr("calib_torch.inference.effort._MOST_FOR_POPULATION", 0)
     assert ct.sample(bayarri(None), 100).info["method"] == "population"
     monkeypatch.setattr("calib_torch.inference.tempering._KEPT_PER_STAGE", 2.0)  # it never heats
+    monkeypatch.setattr("calib_torch.inference.regions.Regions._search", lambda *_: [])
     monkeypatch.setattr("calib_torch.inference.effort._TRIAL_EVALUATIONS", 0)
     posterior = ct.sample(bayarri(None), 100, population=16)
     assert posterior.info["method"] == "hmc" and posterior.converged

@@ -101,7 +101,7 @@ def test_every_way_to_take_theta_gives_one_model(simulator):
 
 def test_a_float32_module_keeps_its_batches_and_gradients():
     calibration = model(Module())
-    assert calibration.density.smooth and calibration.density.cost.operations < 1e5
+    assert calibration.density.differentiable and calibration.density.cost.operations < 1e5
     assert ct.optimize(calibration).values == pytest.approx(ct.optimize(model()).values, rel=1e-5)
 
 

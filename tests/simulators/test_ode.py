@@ -21,7 +21,13 @@ def test_box_coutie_through_torchdiffeq_and_a_black_box():
         posterior = ct.sample(box_coutie(simulator), 1000)
         for name, expected in POSTERIORS["box_coutie_sgasp"].items():
             assert_quantiles(posterior, name, expected, rounding=5e-5)
-    assert black_box.calls < 10 * 1000
+
+
+def test_a_black_box_typically_takes_under_ten_calls_for_each_effective_draw():
+    boxes = [ct.BlackBox(exact_box_coutie) for _ in range(5)]
+    for seed, box in enumerate(boxes):
+        ct.sample(box_coutie(box), 1000, seed)
+    assert np.median([box.calls for box in boxes]) < 10 * 1000
 
 
 @pytest.mark.slow
