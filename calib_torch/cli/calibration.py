@@ -82,6 +82,11 @@ def calibrate(config: Config, folder: Folder) -> Outcome:
     if isinstance(fit, ct.Posterior):
         figures["r_hat"] = summary["r_hat"].max()
         figures["ess"] = summary[["ess_bulk", "ess_tail"]].to_numpy().min()
+        figures |= {"log_evidence": fit.log_evidence, "log_evidence_error": fit.log_evidence_error}
+        figures["improper_priors"] = "; ".join(fit.improper_priors)
+        # For the errors of differences between a sweep's runs.
+        figures["loo_terms"] = fit.leave_one_out(config.predict.draws)["rows_log_density"].tolist()
+        figures["observed"] = str([np.sum(m.y) for s in fit.sources for m in s.measurements])
     figures["evaluations"] = fit.info["evaluations"]
     return Outcome(figures, f"{format_table(summary).to_string()}\n{verdict(fit)}")
 

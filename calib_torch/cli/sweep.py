@@ -89,15 +89,18 @@ def collate(folder: Path, token: str) -> int:
         return 0
     from ..report.page import as_png
     from ..report.sweep import plot_sweep, sweep_page
+    from ..results.comparison import differences
 
     theta = list(
         dict.fromkeys(
             name for record in records for name in record["figures"].pop("theta_names", [])
         )
     )
+    terms = [record["figures"].pop("loo_terms", None) for record in records]
     overrides = pd.DataFrame([record["overrides"] for record in records], index=range(len(records)))
     swept = [key for key in overrides if overrides[key].nunique(dropna=False) > 1]
     figures = pd.DataFrame([record["figures"] | {"run": record["run"]} for record in records])
+    figures = figures.join(differences(figures, terms)).drop(columns="observed", errors="ignore")
     last = [name for name in ("seconds", "message", "data_hash", "run") if name in figures]
     table = pd.concat([overrides, figures.drop(columns=last), figures[last]], axis=1)
     write_table(

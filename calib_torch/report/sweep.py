@@ -1,6 +1,7 @@
 """The report that compares the runs of a sweep."""
 
 from collections.abc import Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -15,16 +16,21 @@ from .style import BLUE, ORANGE, literal, panels
 __all__ = ["plot_sweep", "sweep_page"]
 
 
-def _scores(swept: Sequence[str]) -> list[str]:
-    """Noise models are compared on every replicate, and other choices on the replicates' means."""
-    noise_differs = any("noise" in key or key.startswith("problem.sources") for key in swept)
-    log_score = "loo_rows_log_score" if noise_differs else "loo_log_score"
-    return [log_score, "simulator_rmse", "reality_rmse", "held_out_rmse"]
+# The differences from the best run that are drawn, each with its standard error.
+_DIFFERENCES = {"log_bayes_factor": "log_bayes_factor_error", "loo_difference": "loo_difference_se"}
+_SCORES = ["loo_rows_log_score", "simulator_rmse", "reality_rmse", "held_out_rmse"]
+_APART = (
+    "These runs differ in their data or in an improper prior, whose constant does not cancel. "
+    "A Bayes factor is against the best run of the same evidence_group, and is drawn only if "
+    "there is one group."
+)
 
 
 def plot_sweep(table: pd.DataFrame, swept: Sequence[str], theta: Sequence[str]) -> Figure:
     """Each θ and some scores, for each run."""
-    scores = [name for name in _scores(swept)[:2] if name in table]
+    drawn = ["loo_difference" if "loo_difference" in table else _SCORES[0], "simulator_rmse"]
+    drawn = drawn if _apart(table) else ["log_bayes_factor", *drawn]
+    scores = [name for name in drawn if name in table]
     labels = [literal(", ".join(map(str, row))) for row in table[list(swept)].to_numpy()]
     width = float(np.clip(2 + 0.6 * len(table), 6, 10.5))
     figure, axes = panels(len(theta) + len(scores), 1, (width, 2.3))
@@ -59,6 +65,11 @@ def plot_sweep(table: pd.DataFrame, swept: Sequence[str], theta: Sequence[str]) 
     for axis, name in zip(axes[len(theta) :], scores, strict=True):
         axis.plot(places, table[name], "o", color=BLUE)
         axis.set_ylabel(name)
+        if name in _DIFFERENCES:
+            errors = table[_DIFFERENCES[name]]
+            axis.errorbar(
+                places, table[name], errors, fmt="none", color=BLUE, label="±1 standard error"
+            )
         if name.startswith("loo") and (rough := _rough(table)).any():
             label = f"rough: Pareto k above {MAX_PARETO_K}"
             axis.plot(places[rough], table[name][rough], "o", color=BLUE, mfc="white", label=label)
@@ -73,6 +84,10 @@ def plot_sweep(table: pd.DataFrame, swept: Sequence[str], theta: Sequence[str]) 
     axes[-1].set_xticks(places, labels, **slanted)
     axes[-1].set_xlabel(", ".join(map(literal, swept)))
     return figure
+
+
+def _apart(table: pd.DataFrame) -> bool:
+    return "evidence_group" in table and table["evidence_group"].nunique() > 1
 
 
 def _rough(table: pd.DataFrame) -> np.ndarray:
@@ -96,9 +111,12 @@ def sweep_page(
     if figure is not None:
         page.add(
             "Comparison",
-            "A higher leave-one-out log score is better. A gap is a run that failed.",
+            "The evidence and the leave-one-out log score are less those of the best run, so "
+            "higher is better. A gap is a run that failed.",
             figure,
         )
+    if _apart(table):
+        page.say(_APART, "note")
     if _rough(table).any():
         page.say(ROUGH_SCORES, "note")
     columns = [
@@ -106,7 +124,8 @@ def sweep_page(
         "status",
         *(f"{name}.{kind}" for name in theta for kind in ("2.5%", "50%", "97.5%", "estimate")),
     ]
-    columns += [*_scores(swept), "r_hat", "ess", "seconds", "run"]
+    columns += ["evidence_group"] * _apart(table) + [*chain(*_DIFFERENCES.items())]
+    columns += [*_SCORES, "r_hat", "ess", "seconds", "run"]
     page.add(
         "Runs",
         "sweep.csv has every column, and each run's folder has its own report.",
