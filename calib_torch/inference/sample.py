@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Mapping
 from functools import partial
 
 import torch
@@ -12,8 +13,9 @@ from ..io.atomic import PathLike
 from ..limits import require_memory
 from ..model.calibration import Calibration
 from ..model.density import Density
+from ..model.left_out import LeftOutDensity
 from ..randomness import Random
-from ..results.fits import Posterior
+from ..results.fits import MOST_FOR_CHECKS, Posterior
 from ..results.record import ModelRecord
 from .chains import Run, run_chains
 from .effort import effort_for, plan
@@ -31,6 +33,7 @@ __all__ = ["sample"]
 # Beyond this much work in the Gaussian part (about 700 inputs), tempering takes too long.
 _MOST_FOR_TEMPERING = 5e8
 _PRIOR_DRAWS, _CONSTRAINT_DRAWS = 4000, 100_000
+_REFIT = {"target_ess": 1000, "max_evaluations": 200_000}
 _SAMPLERS: dict[str, type[Sampler]] = {
     "population": PopulationSampler,
     "hmc": HamiltonianSampler,
@@ -69,7 +72,6 @@ def sample(
         device: Overrides the model's device.
         progress: Whether long work shows a progress bar.
     """
-    started = time.perf_counter()
     density = density_of(model, device)
     samplers = dict(_SAMPLERS)
     if isinstance(method, type) and issubclass(method, Sampler):
@@ -77,7 +79,6 @@ def sample(
     if not isinstance(method, str):
         raise InputError(f"method={method!r} must be a name, or a subclass of ct.Sampler.")
     check_choice("method", method, ["auto", *samplers])
-    cost, dimension = density.cost, density.dimension
     options = {
         "target_ess": (target_ess, 1),
         "chains": (chains, 2),
@@ -89,6 +90,30 @@ def sample(
         for name, (value, least) in options.items()
         if value is not None
     }
+    posterior = _sample(density, samplers, method, given, seed, checkpoint, progress)
+    for index, message in enumerate(posterior.info["warnings"]):
+        is_problem = index < posterior.info["problems"]
+        warn(message, ConvergenceWarning if is_problem else CalibrationWarning)
+    return posterior
+
+
+def _refit(density: Density, seed: int, submodel: int, place: int) -> Posterior:
+    """The posterior without the measurements at one input."""
+    without = LeftOutDensity(density, submodel, place)
+    return _sample(without, _SAMPLERS, "auto", _REFIT, seed, checkpoint=None, progress=False)
+
+
+def _sample(
+    density: Density,
+    samplers: Mapping[str, type[Sampler]],
+    method: str,
+    given: dict[str, int],
+    seed: int,
+    checkpoint: PathLike | None,
+    progress: bool,
+) -> Posterior:
+    """What it has to say is in the result's `info`, with the `problems` first."""
+    started, cost, dimension = time.perf_counter(), density.cost, density.dimension
     attempts = plan(
         method, cost.operations, dimension, len(density.theta_columns), cost.covariance_batch, given
     )
@@ -146,17 +171,16 @@ def sample(
         "rejections": target.rejections,
         "seconds": time.perf_counter() - started,
         "warnings": problems + notes,
+        "problems": len(problems),
         "modes": _modes(density, sampler) if sampler.modes else [],
         "evidence": None
         if problems or evidence is None
         else _normalised(density, evidence, random),
         **sampler.notes,
     }
-    for message in info["warnings"]:
-        warn(message, ConvergenceWarning if message in problems else CalibrationWarning)
-    return Posterior(
-        ModelRecord(density.likelihood), run.draws, info, prior, log_density, run.diagnostics
-    )
+    record = ModelRecord(density.likelihood)
+    refit = partial(_refit, density, int(seed)) if cost.operations <= MOST_FOR_CHECKS else None
+    return Posterior(record, run.draws, info, prior, log_density, run.diagnostics, refit)
 
 
 def _evidence(sampler: Sampler, run: Run) -> Evidence | None:

@@ -21,7 +21,7 @@ __all__ = ["FORMAT_VERSION", "Archive", "Groups", "Json", "variable_names"]
 
 FORMAT_VERSION = 2
 # Groups whose variables have the dimensions that ArviZ expects.
-_SAMPLED = ("posterior", "sample_stats", "prior")
+_SAMPLED = ("posterior", "sample_stats", "prior", "log_likelihood", "posterior_predictive")
 
 Json = dict[str, Any]
 Groups = dict[str, dict[str, np.ndarray]]
@@ -106,13 +106,12 @@ def _from_format_1(model: Json) -> None:
 def _write_group(group: h5netcdf.Group, arrays: Mapping[str, np.ndarray], sampled: bool) -> None:
     for name, safe in variable_names(arrays).items():
         array = np.atleast_1d(arrays[name])
-        axes = (
-            ("chain", "draw") if sampled else [f"{safe}_dim_{axis}" for axis in range(array.ndim)]
-        )
+        leading = ("chain", "draw") if sampled else ()
+        axes = [*leading, *(f"{safe}_dim_{axis}" for axis in range(array.ndim - len(leading)))]
         for axis, size in zip(axes, array.shape, strict=True):
             if axis not in group.dimensions:
                 group.dimensions[axis] = size
-                if sampled:
+                if axis in leading:
                     group.create_variable(axis, (axis,), data=np.arange(size))
         variable = group.create_variable(safe, tuple(axes), data=array, fletcher32=array.size > 0)
         variable.attrs["name_as_json"] = json.dumps(name)

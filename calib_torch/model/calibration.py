@@ -3,15 +3,17 @@
 import math
 from collections.abc import Mapping, Sequence
 
+import numpy as np
 import pyro
 import torch
 from torch import Tensor
 
-from ..arrays import ArrayLike, Device, as_array, as_tensor, resolve_device
+from ..arrays import ArrayLike, Device, as_array, as_tensor, count, resolve_device, to_numpy
 from ..errors import InputError, check_choice
 from ..priors.constraint import Condition
 from ..priors.space import Values, labels_of
 from ..priors.theta import Theta, theta_parameters
+from ..randomness import Random
 from ..simulators.base import check_rows_apart
 from .checks import check_data, check_simulator
 from .density import Density
@@ -122,6 +124,26 @@ class Calibration:
         batch = likelihood.derive(dict(zip(values, (c.reshape(-1) for c in columns), strict=True)))
         outputs = likelihood.simulate(batch)
         return likelihood(batch, outputs, profile)[0].reshape(columns[0].shape)
+
+    def prior_predictive(
+        self, x: ArrayLike, size: int = 200, source: str | None = None, seed: int = 0
+    ) -> np.ndarray:
+        """The simulator at x for `size` θ from the prior: (size, m), or (size, m, k).
+
+        k counts the variables. Noise, trend and discrepancy are left out, since their default
+        priors are improper.
+        """
+        forwards = {forward.name: forward for forward in self.density.likelihood.forwards}
+        source = next(iter(forwards)) if source is None and len(forwards) == 1 else source
+        check_choice("source", source, forwards)
+        forward, size = forwards[str(source)], count(size, "size")
+        values = self.density.values(self.density.probes(1).expand(size, -1))
+        drawn = self.density.sample_prior(Random(seed, self.device), size)
+        if missing := set(labels_of(self.density.likelihood.theta)) - set(drawn):
+            raise InputError(f"The prior of {sorted(missing)} cannot be sampled. Give it `sample`.")
+        with torch.no_grad():
+            outputs = forward(values | drawn, as_tensor(forward.source.new_inputs(x), self.device))
+        return to_numpy(outputs if forward.source.variable_names else outputs[..., 0])
 
     def pyro_model(self) -> Values:
         """The posterior as a Pyro model, for your own inference. It returns the values by name.

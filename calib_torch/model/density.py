@@ -66,7 +66,7 @@ class Density:
     """
 
     def __init__(self, likelihood: Likelihood, condition: Condition | None = None) -> None:
-        self._constraint, self.constrained = None, condition is not None
+        self.condition, self._constraint, self.constrained = condition, None, condition is not None
         if condition is not None:
             self._constraint = Constraint(condition, likelihood.theta_names)
         self.likelihood, self.device, self._theta = likelihood, likelihood.device, likelihood.theta
@@ -158,10 +158,15 @@ class Density:
         outputs = likelihood.distribute(runs)
         for submodel, part in zip(likelihood.submodels, outputs, strict=True):
             check_not_exact(submodel, values, part)
-        density, statistics = likelihood(values, outputs, profile=objective == "mle")
+        density, statistics = self._log_likelihood(values, outputs, profile=objective == "mle")
         if objective != "mle":
             density = density + prior + likelihood.log_prior(values)
         return Evaluation(density, statistics, torch.cat(outputs, 1).isfinite().all(1))
+
+    def _log_likelihood(
+        self, values: Values, outputs: list[Tensor], profile: bool
+    ) -> tuple[Tensor, Tensor]:
+        return self.likelihood(values, outputs, profile)
 
     def residuals(self, z: Tensor) -> Tensor:
         """The data's means less the simulators, (B, N), on the scale of the noise.

@@ -43,10 +43,15 @@ class Likelihood:
         trend: ByVariable[Trend],
         tolerance: ArrayLike | None,
         device: torch.device,
+        collapse: bool = True,
     ) -> None:
         self.sources, self.theta, self.device = list(sources), list(theta), device
         self.theta_names = [label for parameter in theta for label in parameter.labels]
-        self.tolerance = tolerance
+        self.tolerance, self._shared_terms, self._collapse = (
+            tolerance,
+            (discrepancy, trend),
+            collapse,
+        )
         names = [source.name or f"source_{index + 1}" for index, source in enumerate(sources)]
         if len(set(names)) < len(names):
             raise InputError(f"Two sources have the same name in {names}. Give each its own.")
@@ -80,6 +85,12 @@ class Likelihood:
         largest = max(part.elements // len(part.variables) for part in self.submodels)
         self.batch = max(1, CHUNK // largest)
 
+    def with_explicit_noise(self) -> "Likelihood":
+        """The same model, with every noise variance a parameter and none integrated out."""
+        return Likelihood(
+            self.sources, self.theta, *self._shared_terms, self.tolerance, self.device, False
+        )
+
     def _prefix(self, source: str, measurements: Measurements) -> str:
         """A source's name goes before its parameters' only where they need telling apart."""
         return f"{source}." if len(self.sources) > 1 or measurements.bias else ""
@@ -105,6 +116,7 @@ class Likelihood:
                 settings=discrepancy if own else entry.bias,
                 role="discrepancy" if own else "bias",
                 alone=not coupled,
+                collapse=self._collapse,
             )
             for forward, entry in measured
         ]

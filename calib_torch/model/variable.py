@@ -46,6 +46,7 @@ class Variable:
         settings: GaSP | None,
         role: str,
         alone: bool,
+        collapse: bool,
     ) -> None:
         self.forward, self.measurements, self.name = forward, measurements, measurements.variable
         self.role, self._alone, self.emulator = role, alone, forward.emulator
@@ -70,7 +71,7 @@ class Variable:
         # Whether the covariance is σ0² times a matrix that does not involve σ0².
         self.in_noise_units = alone and self.emulator is None
         self._process_prior: Callable[[Values], Tensor] | None = None
-        self._add_variances()
+        self._add_variances(collapse)
 
     def __str__(self) -> str:
         source = f"source {self.forward.name!r}"
@@ -81,13 +82,13 @@ class Variable:
         """The mean at each distinct input, in the units of y. For logs it is the geometric one."""
         return self.noise.from_gaussian(self.data.mean)
 
-    def _add_variances(self) -> None:
+    def _add_variances(self, collapse: bool) -> None:
         """Choose which of σ0², σ² and η are parameters, and which is `_derived`."""
         process, noise, data = self.process, self.noise.variance, self.data
         left_to_us = noise is not None and noise.setting is None
         self.improper_noise = left_to_us and self.measurements.noise_prior is None
         variance = None if process is None else process.settings.variance
-        conjugate = self.noise.gaussian is not None and not self.noise.varies
+        conjugate = collapse and self.noise.gaussian is not None and not self.noise.varies
         self.collapsed = left_to_us and conjugate and self.in_noise_units and variance is None
         primary, self._derived = [] if noise is None else [noise], None
         if process is not None:

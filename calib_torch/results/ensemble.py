@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -27,6 +29,8 @@ class Ensemble:
         self.likelihood, self.values = likelihood, values
         self.size = len(values[likelihood.theta_names[0]])
         self.draws = torch.arange(self.size, device=likelihood.device)
+        # What `leave_one_out` has made of them, once it has been asked.
+        self.left_out: tuple[pd.DataFrame, np.ndarray] | None = None
         self._runs: dict[ForwardModel, Tensor] = {}
         self._solved: dict[Submodel, tuple[Tensor, Tensor]] = {}
 

@@ -1,9 +1,9 @@
 """What `sample` and `optimize` return."""
 
 import math
-import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -22,7 +22,7 @@ from ..arrays import (
 )
 from ..errors import InputError, check_choice, warn
 from ..io.atomic import PathLike
-from ..io.netcdf import Archive, Groups, Json, variable_names
+from ..io.netcdf import Archive, Groups, Json
 from ..labels import aligned, index_of
 from ..model.code import Code
 from ..model.likelihood import Likelihood
@@ -30,15 +30,18 @@ from ..model.source import Source
 from ..model.variable import Variable
 from .diagnostics import diagnose, summarise
 from .ensemble import Ensemble
+from .groups import as_arviz, check_groups
 from .prediction import Prediction
 from .predictor import Predictor
 from .record import ModelRecord
-from .validation import leave_one_out, summarise_scores
+from .validation import leave_one_out, refitted_row, summarise_scores
 
-__all__ = ["Estimate", "Fit", "Posterior", "restore_fit"]
+__all__ = ["MOST_FOR_CHECKS", "Estimate", "Fit", "Posterior", "restore_fit"]
 
 # Predictions use as many draws as this work pays for, between these limits.
 _PREDICTION_OPERATIONS, _PREDICTION_DRAWS = 3e9, (200, 4000)
+# Up to so many operations for each draw, a model is refitted and checked without being asked.
+MOST_FOR_CHECKS = 2e6
 
 
 class Fit(ABC):
@@ -148,9 +151,18 @@ class Fit(ABC):
         """The mean measurement at each distinct input, as the rest of the data predict it.
 
         `input` numbers a source's distinct inputs in order of first appearance. A `pareto_k` above
-        0.7 marks an input with so much influence that its row is unreliable.
+        0.7 marks an input with so much influence that its row is unreliable. A cheap model is
+        sampled again without such an input, which `refitted` marks.
         """
-        return leave_one_out(self._ensemble(draws))
+        return self._left_out(draws)[0].copy()
+
+    def _left_out(self, draws: int | None) -> tuple[pd.DataFrame, np.ndarray]:
+        ensemble = self._ensemble(draws)
+        ensemble.left_out = ensemble.left_out or leave_one_out(ensemble, self._refitted)
+        return ensemble.left_out
+
+    def _refitted(self, submodel: int, place: int) -> Mapping[str, float] | None:
+        return None
 
     def scores(
         self,
@@ -238,8 +250,10 @@ class Posterior(Fit):
         prior_draws: dict[str, np.ndarray],
         log_density: np.ndarray,
         diagnostics: pd.DataFrame | None = None,
+        refit: "Callable[[int, int], Posterior] | None" = None,
     ) -> None:
         super().__init__(record, draws, info)
+        self._refit = refit
         self.draws, self.prior_draws, self._log_density = draws, prior_draws, log_density
         if diagnostics is not None:
             self._diagnostics = diagnostics
@@ -281,23 +295,29 @@ class Posterior(Fit):
         return (self.info.get("evidence") or {}).get(key, default)
 
     def to_arviz(self) -> Any:
-        """The draws as ArviZ holds them, with the variable names of the saved file."""
-        with warnings.catch_warnings(action="ignore", category=FutureWarning):
-            import arviz
+        """The draws and data as ArviZ holds them, for its `loo`, `compare` and plots."""
+        return as_arviz(self._checks() | super()._archive().groups)
 
-        groups: Any = {
-            group: {safe: arrays[name] for name, safe in variable_names(arrays).items()}
-            for group, arrays in self._groups().items()
-            if arrays
-        }
-        with warnings.catch_warnings(
-            action="ignore", category=UserWarning
-        ):  # more chains than draws
-            return (
-                arviz.from_dict(**groups)
-                if arviz.__version__.startswith("0.")
-                else arviz.from_dict(groups)
+    def _archive(self) -> Archive:
+        """Saving runs no slow simulator for ArviZ's sake."""
+        cheap = self._record.is_live and self._record.likelihood.operations <= MOST_FOR_CHECKS
+        checks, archive = self._checks() if cheap else {}, super()._archive()
+        return replace(archive, groups=checks | archive.groups)
+
+    def _checks(self) -> Groups:
+        if not self._record.can_predict:
+            return {}
+        return check_groups(self._ensemble(None), self._left_out(None)[1], self.predict)
+
+    def _refitted(self, submodel: int, place: int) -> Mapping[str, float] | None:
+        """Rows are kept in `info`, since a loaded result has no priors to sample with."""
+        rows, key = self.info.setdefault("refits", {}), f"{submodel} {place}"
+        if key not in rows and self._refit is not None and self.converged:
+            other = self._refit(submodel, place)
+            rows[key] = (
+                refitted_row(other._ensemble(None), submodel, place) if other.converged else None
             )
+        return rows.get(key)
 
     def _groups(self) -> Groups:
         return {

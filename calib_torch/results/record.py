@@ -31,6 +31,15 @@ class ModelRecord:
         return (self._saved or describe(self.likelihood))[0]
 
     @property
+    def is_live(self) -> bool:
+        """Whether it was fitted here, and not loaded."""
+        return self._saved is None
+
+    @property
+    def can_predict(self) -> bool:
+        return self._likelihood is not None
+
+    @property
     def likelihood(self) -> Likelihood:
         if self._likelihood is None:
             raise InputError(

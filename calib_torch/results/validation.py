@@ -1,6 +1,7 @@
 """Scores that compare models without knowing the truth."""
 
 import math
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 
 import numpy as np
@@ -14,7 +15,7 @@ from ..model.submodel import Submodel
 from ..randomness import Random
 from .ensemble import Ensemble
 
-__all__ = ["MAX_PARETO_K", "leave_one_out", "summarise_scores"]
+__all__ = ["MAX_PARETO_K", "Refitted", "leave_one_out", "refitted_row", "summarise_scores"]
 
 # Above this, importance sampling cannot take an input out of the posterior reliably.
 MAX_PARETO_K = 0.7
@@ -24,18 +25,47 @@ _LARGEST_SOLVE = 4 * CHUNK
 _LEAST_FOR_WEIGHTS = 50
 # The simulated data sets, over all draws, where a probability has no closed form.
 _SAMPLES = 1000
+# Beyond this Pareto k the weights have no variance, and up to so many inputs are refitted.
+_REFIT_ABOVE, _MOST_REFITS = 0.5, 10
+
+# From a submodel's number and a place in it to that input's row by a real refit, if there is one.
+Refitted = Callable[[int, int], Mapping[str, float] | None]
 
 
 @torch.no_grad()
-def leave_one_out(ensemble: Ensemble) -> pd.DataFrame:
+def leave_one_out(ensemble: Ensemble, refitted: Refitted) -> tuple[pd.DataFrame, np.ndarray]:
     """The measurements at each distinct input of each variable, predicted from all the others.
 
     That is done in closed form for each draw. Draws are then weighted by Pareto-smoothed importance
-    sampling, to take the input out of the posterior too.
+    sampling, to take the input out of the posterior too. Where that is unreliable, the input is
+    `refitted`. Also gives each draw's log density (S, n) of the rows at each input.
     """
-    tables = [_table(ensemble, submodel) for submodel in ensemble.likelihood.submodels]
-    table = pd.concat(tables, ignore_index=True)
-    return table if any(table["variable"]) else table.drop(columns="variable")
+    tables, densities = [], []
+    for submodel in ensemble.likelihood.submodels:
+        size = len(submodel.mean)
+        scored = min(size, max(8, _LARGEST_SOLVE // size))
+        places = np.unique(np.linspace(0, size - 1, scored).round().astype(int))
+        left_out = _left_out(ensemble, submodel, places)
+        log_weights, shape = _smoothed_weights(left_out[1])
+        columns = _labels(submodel, places) | _averages(left_out, log_weights)
+        tables.append(pd.DataFrame(columns | {"pareto_k": shape, "refitted": False}, places))
+        densities.append(left_out[1])
+    table = pd.concat(tables, keys=range(len(tables)))
+    rough = table["pareto_k"][table["pareto_k"] > _REFIT_ABOVE]
+    for submodel_number, place in rough.nlargest(_MOST_REFITS).index:
+        if (row := refitted(int(submodel_number), int(place))) is not None:
+            for name, value in {**row, "pareto_k": 0.0, "refitted": True}.items():
+                table.loc[(submodel_number, place), name] = value
+    table = table.reset_index(drop=True)
+    return table if any(table["variable"]) else table.drop(columns="variable"), np.hstack(densities)
+
+
+@torch.no_grad()
+def refitted_row(ensemble: Ensemble, submodel: int, place: int) -> dict[str, float]:
+    """An input's row of `leave_one_out`, from draws of the posterior without it."""
+    left_out = _left_out(ensemble, ensemble.likelihood.submodels[submodel], np.array([place]))
+    equal = np.full((ensemble.size, 1), -math.log(ensemble.size))
+    return {name: float(column[0]) for name, column in _averages(left_out, equal).items()}
 
 
 def summarise_scores(table: pd.DataFrame, simulator_errors: np.ndarray) -> dict[str, float]:
@@ -51,35 +81,40 @@ def summarise_scores(table: pd.DataFrame, simulator_errors: np.ndarray) -> dict[
     }
 
 
-def _table(ensemble: Ensemble, submodel: Submodel) -> pd.DataFrame:
-    size, variables, device = len(submodel.mean), submodel.variables, submodel.mean.device
-    scored = min(size, max(8, _LARGEST_SOLVE // size))
-    inputs = np.unique(np.linspace(0, size - 1, scored).round().astype(int))
-    index, random = torch.as_tensor(inputs, device=device), Random(0, device)
+def _left_out(ensemble: Ensemble, submodel: Submodel, places: np.ndarray) -> list[np.ndarray]:
+    """The fields of `LeftOut` for all the draws, each (S, n)."""
+    device, samples = submodel.mean.device, math.ceil(_SAMPLES / ensemble.size)
+    index, random = torch.as_tensor(places, device=device), Random(0, device)
+    batch = CHUNK // (len(submodel.mean) * len(places))
     batches = [
-        submodel.leave_out(values, outputs, index, random, math.ceil(_SAMPLES / ensemble.size))
-        for values, outputs in ensemble.at_data(submodel, CHUNK // (size * scored))
+        submodel.leave_out(values, outputs, index, random, samples)
+        for values, outputs in ensemble.at_data(submodel, batch)
     ]
-    density, rows_density, means, variances, below = (
-        to_numpy(torch.cat(column)) for column in zip(*batches, strict=True)
-    )
-    log_weights, shape = _smoothed_weights(rows_density)
-    weights, sizes = np.exp(log_weights), [len(variable.data.x) for variable in variables]
+    return [to_numpy(torch.cat(column)) for column in zip(*batches, strict=True)]
+
+
+def _labels(submodel: Submodel, places: np.ndarray) -> dict[str, object]:
+    variables = submodel.variables
+    sizes = [len(variable.data.x) for variable in variables]
+    return {
+        "source": np.repeat([variable.forward.name for variable in variables], sizes)[places],
+        "variable": variables[0].name,
+        "input": np.concatenate([np.arange(each) for each in sizes])[places],
+        "observed": to_numpy(torch.cat([variable.observed for variable in variables]))[places],
+    }
+
+
+def _averages(left_out: list[np.ndarray], log_weights: np.ndarray) -> dict[str, np.ndarray]:
+    density, rows_density, means, variances, below = left_out
+    weights = np.exp(log_weights)
     mean = (weights * means).sum(0)
-    return pd.DataFrame(
-        {
-            "source": np.repeat([variable.forward.name for variable in variables], sizes)[inputs],
-            "variable": variables[0].name,
-            "input": np.concatenate([np.arange(each) for each in sizes])[inputs],
-            "observed": to_numpy(torch.cat([variable.observed for variable in variables]))[inputs],
-            "mean": mean,
-            "sd": np.sqrt((weights * (variances + (means - mean) ** 2)).sum(0)),
-            "log_density": special.logsumexp(log_weights + density, 0),
-            "rows_log_density": special.logsumexp(log_weights + rows_density, 0),
-            "probability_below": (weights * below).sum(0),
-            "pareto_k": shape,
-        }
-    )
+    return {
+        "mean": mean,
+        "sd": np.sqrt((weights * (variances + (means - mean) ** 2)).sum(0)),
+        "log_density": special.logsumexp(log_weights + density, 0),
+        "rows_log_density": special.logsumexp(log_weights + rows_density, 0),
+        "probability_below": (weights * below).sum(0),
+    }
 
 
 def _smoothed_weights(log_density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
