@@ -4,6 +4,7 @@ import os
 import time
 from contextlib import suppress
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -17,9 +18,11 @@ from experiments.volcano import published_model
 from tests import cases
 
 from .case import Case, timed
+from .numpyro_peer import numpyro_nuts
 from .peers import run_peer
 
 _NUTS_SECONDS, _NUTS_WARM_UP = 15, 100
+_IN_JAX = ("bayarri", "sine30") if find_spec("numpyro") else ()
 # RobustCalibration's iterations, and how many of them are burn-in.
 _STEPS = {
     "bayarri": (30_000, 2000),
@@ -84,6 +87,11 @@ def run(name: str, variant: str, seed: int) -> dict[str, Any]:
     target = 400 if len(model.sources) > 1 else 4000
     if variant == "NUTS":
         return _stock_nuts(name, model, seed)
+    if variant == "NumPyro":
+        draws, first, second = numpyro_nuts(model, name, seed)
+        return _figures(name, draws, first) | {
+            "ESS/s, compiled": _figures(name, draws, second)["ESS/s"]
+        }
     if variant == "R":
         return _robust_calibration(name, model, seed, target)
     # Loading code is left out for us as it is for R.
@@ -170,7 +178,11 @@ def likelihood(variant: str, seed: int) -> dict[str, Any]:
 
 
 CASES = {
-    name: Case(partial(run, name), ["ours", "all cores", "R", "NUTS"], needs_data=name == "kilauea")
+    name: Case(
+        partial(run, name),
+        ["ours", "all cores", "R", "NUTS"] + ["NumPyro"] * (name in _IN_JAX),
+        needs_data=name == "kilauea",
+    )
     for name in _STEPS
 }
 CASES["likelihood"] = Case(likelihood, ["ours", "all cores"])
