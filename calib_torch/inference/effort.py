@@ -3,11 +3,11 @@ seed gives one result."""
 
 from dataclasses import dataclass, replace
 
-__all__ = ["CHEAP", "Effort", "effort_for", "plan"]
+__all__ = ["CHEAP", "TINY", "Effort", "effort_for", "plan"]
 
 # Operations for each point. Below the first, the diagnostics cost more than the model does. The
 # others are about 150 and 500 scattered inputs.
-_TINY, CHEAP, _EXPENSIVE = 1e5, 1e7, 2e8
+TINY, CHEAP, _EXPENSIVE = 1e5, 1e7, 2e8
 # Beyond this many sampled parameters, a fitted mixture can miss the neck of a funnel. It is still
 # far the quickest on most cheap models, so up to the second number it gets a limited trial.
 _MOST_FOR_POPULATION, _MOST_FOR_TRIAL = 8, 14
@@ -52,7 +52,7 @@ def effort_for(operations: float, dimension: int, theta: int = 0) -> Effort:
             target_ess=2000,
             max_evaluations=2_000_000,
         )
-        return replace(effort, thinning=0.9) if operations < _TINY else effort
+        return replace(effort, thinning=0.9) if operations < TINY else effort
     if operations < _EXPENSIVE:
         return Effort(
             search=2048,

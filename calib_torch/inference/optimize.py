@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -86,8 +87,9 @@ def optimize(
         density.check_optimum(target.position(best)[None])
         states = torch.stack([best, *(end.state for end in ends[1:])])
         table = {k: v.tolist() for k, v in named_values(density, target, method, states).items()}
+        values = {name: column[0] for name, column in table.items()}
+        at_bounds = list(_about_bounds(target, density, best, values))
 
-    values = {name: column[0] for name, column in table.items()}
     optima = [
         {"objective": float(state[0]), "starts": end.starts}
         | {name: column[index] for name, column in table.items()}
@@ -100,15 +102,8 @@ def optimize(
     notes = [
         *about_rejections(target),
         *density.cautions(density.values(target.position(best)[None])),
+        *at_bounds,
     ]
-    for name, (low, high) in density.theta_bounds.items():
-        if math.isfinite(high - low) and min(values[name] - low, high - values[name]) < 1e-5 * (
-            high - low
-        ):
-            notes.append(
-                f"The estimate of {name} is at a bound of ({low:g}, {high:g}). Widen the range, "
-                "unless it is physical."
-            )
     if inside_near(target, target.position(best), 1e-3)[1]:
         notes.append(
             "The estimate is on the edge of the constraint, where the optimiser is less precise. "
@@ -128,6 +123,23 @@ def optimize(
     for message in problems + notes:
         warn(message, ConvergenceWarning if message in problems else CalibrationWarning)
     return Estimate(ModelRecord(density.likelihood), values, info)
+
+
+def _about_bounds(
+    target: Target, density: Density, best: Tensor, values: dict[str, float]
+) -> Iterator[str]:
+    """θ that is next to a bound, where moving closer still costs nothing."""
+    pairs = zip(density.theta_columns, density.theta_bounds.items(), strict=True)
+    for column, (name, (low, high)) in pairs:
+        if min(values[name] - low, high - values[name]) < 1e-5 * (high - low) < math.inf:
+            z = target.position(best).clone()
+            size = (z[column].abs() + 1).clamp(max=0.999 * density.limits[column])
+            z[column] = size.copysign(z[column])
+            if target(z[None])[0, 0] > best[0] - 0.01:
+                yield (
+                    f"The estimate of {name} is at a bound of ({low:g}, {high:g}). Widen the "
+                    "range, unless it is physical."
+                )
 
 
 def _optimise(

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..randomness import Random
-from .effort import Effort
+from .effort import TINY, Effort
 from .gauss_newton import Misfit
 from .mixture import Mixture
 from .modes import NEGLIGIBLE_MASS, Mode, best_first, find_modes, laplace_mixture, refine
@@ -24,6 +24,8 @@ _TEMPERING = (40, 80)
 _MOST_FITTING = 25
 # A proposal covers a point whose log importance weight is no further above the log of their mean.
 _COVERED = 2.5
+# The draws of the other parameters at an optimum of θ, and the most of those that they can cover.
+_KERNELS, _MOST_SCREENED = 192, 3
 # Lighter modes keep their Laplace approximation as their proposal.
 _WORTH_FITTING = 1e-3
 # So much of the proposal is shared equally between the regions, whatever their masses seem to be.
@@ -99,7 +101,10 @@ class Regions:
             if states[index, 0].isfinite()
         ]
         settled = list(self.modes)
-        refine(misfit, heavy, self.modes, skip=inside)
+        skip = inside.clone()
+        if finished and misfit.density.cost.operations < TINY and not inside.all():
+            skip[~inside] = self._covers_under_any_kernel(misfit, heavy.found.z[~inside])
+        refine(misfit, heavy, self.modes, skip)
         self.modes.sort(key=lambda mode: -mode.log_mass)
         missed = [mode for mode in self.modes if not any(mode is other for other in settled)]
         if not finished:
@@ -109,6 +114,16 @@ class Regions:
 
     def _covers(self, states: Tensor) -> Tensor:
         return self.whole.log_weight(states) < self.whole.log_mass + _COVERED
+
+    def _covers_under_any_kernel(self, misfit: Misfit, theta: Tensor) -> Tensor:
+        """With few data the kernel is so loosely held that some draws of it replace a search."""
+        target, cloud = self._target, self.whole
+        if not 0 < target.dimension - misfit.size <= _MOST_SCREENED:
+            return torch.zeros_like(theta[:, 0], dtype=torch.bool)
+        z = self._random.stratified_normal(_KERNELS, target.dimension).repeat(len(theta), 1, 1)
+        z[..., misfit.density.theta_columns] = theta[:, None]
+        weights = cloud.log_weight(target(z.flatten(0, 1))).view(len(theta), -1)
+        return weights.amax(1) < cloud.log_mass + _COVERED
 
     def _divide(self, modes: Sequence[Mode]) -> None:
         """Give each of `modes` a region, beside the cloud if that has arrived and has mass."""

@@ -13,7 +13,7 @@ from .gauss_newton import Misfit, Quadratic, minimise
 __all__ = ["Optima", "search"]
 
 # Values that agree this closely are of one optimum, or of its mirror images.
-_TOLERANCE, _SAME_HEIGHT = 2e-3, 0.05
+_TOLERANCE, _SAME_HEIGHT = 0.01, 0.05
 # If the best optimum has been reached this often, an equally wide one is missed about one time in
 # a thousand. With fewer than the second number at the end, nothing can be vouched for.
 _ENOUGH_HITS, _LEAST_HITS = 8, 3
@@ -91,7 +91,9 @@ def search(
         blocked = optima.blocked
         if blocked and len(ends) > 1:
             return optima
-        if agreed and not (lone_rival.any() and len(ends) == 1):
+        # On a plateau all starts agree, on the middle of the prior.
+        flat = (optima.found.metric[:1].diagonal(dim1=1, dim2=2) < 1.001).all()
+        if agreed and not ((lone_rival.any() or flat) and len(ends) == 1):
             return optima
         size, screened = 2 * size, 4 * screened
         if len(ends) == _MOST_ROUNDS or target.evaluations + screened + 40 * runs > limit:

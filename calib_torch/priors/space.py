@@ -33,7 +33,7 @@ Setting = float | Distribution | None
 _BOX_LIMIT = 8.0  # Φ(8) is the last value that float64 tells from 1.
 _LOG_LIMIT = 60.0
 # A range that reaches zero has decades down to this share of its end.
-_LEAST_SHARE = 1e-6
+_LEAST_SHARE = 1e-14
 
 
 def as_setting(value: object, name: str, allow_zero: bool = False) -> Setting:
@@ -191,7 +191,8 @@ class ParameterSpace:
             ends = torch.full_like(level, high if low >= 0 else low)
             if low < 0 < high:
                 ends, level = ends.masked_fill(level > 0.5, high), (2 * level - 1).abs()
-            value = ends * (least / largest) ** (1 - level)
+            # Where the range gives no least size, the upper decades get more.
+            value = ends * (least / largest) ** ((1 - level) ** (2 if low <= 0 <= high else 1))
             z[:, column] = torch.special.ndtri(
                 ((value - low) / (high - low)).clamp(1e-14, 1 - 1e-14)
             )

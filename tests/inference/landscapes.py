@@ -154,6 +154,13 @@ def binding_constant_far_below_its_range():
     return calibration(x, y, binding, theta), around("kd", binding, x, y, truth, 1)
 
 
+def range_from_zero_to_a_trillion():
+    def rate(x, p):
+        return 5 * torch.exp(-p[0] * x[:, 0])
+
+    return calibration(X, Y, rate, {"k": (0, 1e12)}), around("k", rate, X, Y, [1.7], 0)
+
+
 LANDSCAPES = [
     narrow_line_beside_a_bump,
     exchangeable_peaks,
@@ -162,6 +169,6 @@ LANDSCAPES = [
     wide_ranges_where_the_discrepancy_could_explain_all,
     wave_with_free_phase,
     aliases_with_unequal_priors,
-    four_mirror_images_of_a_thin_ridge,
+    range_from_zero_to_a_trillion,
     binding_constant_far_below_its_range,
 ]

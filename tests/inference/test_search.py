@@ -11,9 +11,7 @@ from tests.cases import assert_quantiles, grid_quantiles, slow
 from tests.inference import landscapes
 from tests.inference.landscapes import LANDSCAPES, X, calibration, data
 
-QUICK = [
-    pytest.param(make, 2, id=make.__name__) for make in LANDSCAPES if "mirror" not in make.__name__
-]
+QUICK = [pytest.param(make, 2, id=make.__name__) for make in LANDSCAPES]
 FULL = [
     pytest.param(make, 50, id=f"{make.__name__}-50", marks=pytest.mark.slow) for make in LANDSCAPES
 ]
@@ -28,6 +26,18 @@ def test_no_run_is_both_wrong_and_converged(make, seeds):
     print(make.__name__, (right & converged).sum(), "of", seeds)
     assert not (converged & ~right).any()
     assert (right & converged).mean() >= 0.96
+
+
+@pytest.mark.slow
+def test_ridges_in_several_modes():
+    model, is_right = landscapes.four_mirror_images_of_a_thin_ridge()
+    posterior = ct.sample(model)
+    assert posterior.converged and is_right(posterior)
+
+
+def test_an_estimate_far_down_a_wide_range_is_not_called_a_bound():
+    estimate = ct.optimize(landscapes.range_from_zero_to_a_trillion()[0])
+    assert estimate.values["k"] == pytest.approx(1.7, abs=0.05) and not estimate.info["warnings"]
 
 
 @pytest.mark.parametrize("method", ["hmc", *slow("nuts")])
