@@ -6,12 +6,12 @@ from pathlib import Path
 
 import torch
 
-from . import calibration_check, gu_2019, gu_2022, gu_2023, gu_wang_2018
+from . import calibration_check, gu_2019, gu_2022, gu_2023, gu_wang_2018, inferred_lambda_z
 from .study import Study
 
 EXPERIMENTS = {
     name: function
-    for module in (gu_wang_2018, gu_2019, gu_2022, gu_2023, calibration_check)
+    for module in (gu_wang_2018, gu_2019, gu_2022, gu_2023, calibration_check, inferred_lambda_z)
     for name, function in module.EXPERIMENTS.items()
 }
 

@@ -26,6 +26,7 @@ from .identifiability import about_theta
 from .nuts import NutsSampler
 from .population import PopulationSampler
 from .sampler import Sampler
+from .scaling import about_lambda_z
 from .setup import density_of, named_values, open_target
 
 __all__ = ["sample"]
@@ -162,6 +163,7 @@ def _sample(
         )
     if not problems:
         notes += about_theta(density.theta_bounds, run.draws, prior, run.diagnostics["ess_bulk"])
+        notes += about_lambda_z(density, target.position(run.states.flatten(0, 1)))
     info = {
         "method": method,
         "seed": int(seed),

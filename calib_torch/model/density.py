@@ -5,6 +5,7 @@ import json
 import math
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -61,6 +62,7 @@ class Density:
     Attributes:
         blocks: The coordinates of each shared discrepancy, of θ, and of each variable.
         theta_columns: θ's coordinates.
+        shared_columns: Those of all shared discrepancies.
         multimodal_blocks: Those of `blocks` in which modes tend to differ.
         likelihood: What a result keeps to predict from.
     """
@@ -81,6 +83,7 @@ class Density:
         self.has_shared_discrepancy = bool(likelihood.shared)
         shared = [part.parameters for part in likelihood.shared]
         self.theta_columns = self._columns(self._theta)
+        self.shared_columns = self._columns([p for own in shared for p in own])
         self.multimodal_blocks = self._blocks([*shared, self._theta])
         own = self._blocks([variable.parameters for variable in likelihood.variables])
         own += self._blocks([forward.parameters for forward in likelihood.forwards])
@@ -148,6 +151,18 @@ class Density:
     def improper_priors(self) -> list[str]:
         """The priors that lack a constant, in words that are equal if it is the same constant."""
         return improper_priors(self.likelihood)
+
+    @property
+    def default_lambda_z(self) -> dict[str, float]:
+        """For each variable whose shared S-GaSP has the default λ_z, that value."""
+        found = {part.name: part.default_lambda_z for part in self.likelihood.shared}
+        return {name: value for name, value in found.items() if value is not None}
+
+    def with_lambda_z(self, name: str, value: float) -> "Density":
+        """Over the same coordinates, with another λ_z for one of `default_lambda_z`."""
+        (part,) = (part for part in self.likelihood.shared if part.name == name)
+        settings = replace(part.process.settings, lambda_z=value)  # type: ignore[call-arg]
+        return Density(self.likelihood.changed({name: settings}), self.condition)
 
     def _evaluate(self, z: Tensor, objective: str) -> Evaluation:
         likelihood = self.likelihood

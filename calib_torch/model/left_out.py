@@ -17,7 +17,7 @@ class LeftOutDensity(Density):
     """
 
     def __init__(self, full: Density, submodel: int, place: int) -> None:
-        super().__init__(full.likelihood.with_explicit_noise(), full.condition)
+        super().__init__(full.likelihood.changed(collapse=False), full.condition)
         self._submodel, self._place = submodel, torch.tensor([place], device=self.device)
 
     def _log_likelihood(

@@ -85,11 +85,19 @@ class Likelihood:
         largest = max(part.elements // len(part.variables) for part in self.submodels)
         self.batch = max(1, CHUNK // largest)
 
-    def with_explicit_noise(self) -> "Likelihood":
-        """The same model, with every noise variance a parameter and none integrated out."""
-        return Likelihood(
-            self.sources, self.theta, *self._shared_terms, self.tolerance, self.device, False
+    def changed(
+        self, discrepancies: Mapping[str, GaSP] | None = None, collapse: bool = True
+    ) -> "Likelihood":
+        """This model with other discrepancies for some variables, or no noise integrated out."""
+        (given, trend), names = self._shared_terms, [v.name for v in self.variables]
+        own = {name: for_variable(given, name, names, "discrepancy") for name in names}
+        own |= discrepancies or {}
+        other = Likelihood(
+            self.sources, self.theta, own, trend, self.tolerance, self.device, collapse
         )
+        for theirs, ours in zip(other.forwards, self.forwards, strict=True):
+            theirs.simulator = ours.simulator  # which has been checked and prepared
+        return other
 
     def _prefix(self, source: str, measurements: Measurements) -> str:
         """A source's name goes before its parameters' only where they need telling apart."""

@@ -159,20 +159,23 @@ class Process:
         """The kernel's parameters (B, p)."""
         return stack(values, self._names)
 
+    @property
+    def fixed_lambda_z(self) -> float:
+        """Its value under a rule that does not move with the parameters."""
+        rules = {"half_n": len(self.x) / 2, "sqrt_n": 100 * math.sqrt(len(self.x))}
+        return rules[self._rule] if isinstance(self._rule, str) else self._rule
+
     def penalty(self, values: Values) -> Tensor | None:
         """c = λ_z over the number of constraint points, (B,). None for GaSP."""
         if not self.scaled:
             return None
-        nugget, size = values[self.nugget_name], len(self.x)
+        nugget = values[self.nugget_name]
         if isinstance(self._rule, Distribution):
             lambda_z = values[self._lambda_name]
         elif self._rule == "auto":
             lambda_z = (self._rows * (self._spans * self.rows(values)).norm(dim=1) / nugget).sqrt()
         else:
-            rules = {"half_n": size / 2, "sqrt_n": 100 * math.sqrt(size)}
-            lambda_z = torch.full_like(
-                nugget, rules[self._rule] if isinstance(self._rule, str) else self._rule
-            )
+            lambda_z = torch.full_like(nugget, self.fixed_lambda_z)
         return lambda_z / len(self.constraint.x)
 
     def matrix(self, values: Values) -> Tensor:

@@ -23,6 +23,7 @@ class SharedDiscrepancy:
 
     def __init__(self, settings: GaSP, variables: Sequence[Variable], tolerance: ArrayLike) -> None:
         self._variables, device = variables, variables[0].data.x.device
+        self.name = variables[0].name
         forward, prefix = variables[0].forward, variables[0].measurements.prefix
         self.variance_name = f"{prefix}discrepancy_variance"
         settings = settings._for_inputs(forward.source.new_inputs)
@@ -51,6 +52,12 @@ class SharedDiscrepancy:
         self._process_prior = process.bind_prior(
             None, noise=process.x.new_ones(len(union)), trend=process.x[:, :0]
         )
+
+    @property
+    def default_lambda_z(self) -> float | None:
+        """The value of an S-GaSP's λ_z, if the user has left that to us."""
+        is_default = getattr(self.process.settings, "lambda_z", 0) is None
+        return self.process.fixed_lambda_z if is_default else None
 
     def derive(self, values: Values) -> None:
         """Add the nugget that the rule "auto" and the reference prior use: mean σ0² over τ²."""

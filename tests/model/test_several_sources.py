@@ -5,7 +5,10 @@ import torch
 from scipy import linalg, stats
 
 import calib_torch as ct
+from calib_torch.inference.scaling import about_lambda_z
 from calib_torch.model.alignment import align
+from calib_torch.randomness import Random
+from experiments.inferred_lambda_z import simulate
 from tests import dense
 from tests.cases import at_values
 
@@ -300,3 +303,13 @@ def test_a_grid_with_gaps_predicts_as_its_points_do_one_by_one():
             fit.predict(scattered, source).observation.mean[:-30],
             atol=1e-10,
         )
+
+
+@pytest.mark.parametrize(("sd", "warns"), [(0.0, False), (10.0, True)])
+def test_a_clear_preference_for_another_lambda_z_gets_a_warning(sd, warns):
+    sources, _ = simulate(0, 40, 6, sd)
+    density = ct.Calibration(sources, {"theta": (0, 3)}).density
+    z = 0.3 * Random(0, density.device).normal(100, density.dimension)
+    assert len(list(about_lambda_z(density, z))) == warns
+    chosen = ct.Calibration(sources, {"theta": (0, 3)}, ct.SGaSP(lambda_z="sqrt_n"))
+    assert not list(about_lambda_z(chosen.density, z))
