@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -301,7 +302,11 @@ class Posterior(Fit):
     def _archive(self) -> Archive:
         """Saving runs no slow simulator for ArviZ's sake."""
         cheap = self._record.is_live and self._record.likelihood.operations <= MOST_FOR_CHECKS
-        checks, archive = self._checks() if cheap else {}, super()._archive()
+        checks = {}
+        # The draws matter more than the checks.
+        with suppress(InputError):
+            checks = self._checks() if cheap else {}
+        archive = super()._archive()
         return replace(archive, groups=checks | archive.groups)
 
     def _checks(self) -> Groups:
@@ -313,10 +318,9 @@ class Posterior(Fit):
         """Rows are kept in `info`, since a loaded result has no priors to sample with."""
         rows, key = self.info.setdefault("refits", {}), f"{submodel} {place}"
         if key not in rows and self._refit is not None and self.converged:
-            other = self._refit(submodel, place)
-            rows[key] = (
-                refitted_row(other._ensemble(None), submodel, place) if other.converged else None
-            )
+            other, rows[key] = self._refit(submodel, place), None
+            if math.isfinite(exact := self.log_evidence - other.log_evidence):
+                rows[key] = refitted_row(other._ensemble(None), submodel, place, exact)
         return rows.get(key)
 
     def _groups(self) -> Groups:

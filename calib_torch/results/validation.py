@@ -61,11 +61,16 @@ def leave_one_out(ensemble: Ensemble, refitted: Refitted) -> tuple[pd.DataFrame,
 
 
 @torch.no_grad()
-def refitted_row(ensemble: Ensemble, submodel: int, place: int) -> dict[str, float]:
-    """An input's row of `leave_one_out`, from draws of the posterior without it."""
+def refitted_row(ensemble: Ensemble, submodel: int, place: int, exact: float) -> dict[str, float]:
+    """An input's row of `leave_one_out`, from draws of the posterior without it.
+
+    The ratio of the two evidences is a far more `exact` log density of its rows than their average.
+    """
     left_out = _left_out(ensemble, ensemble.likelihood.submodels[submodel], np.array([place]))
     equal = np.full((ensemble.size, 1), -math.log(ensemble.size))
-    return {name: float(column[0]) for name, column in _averages(left_out, equal).items()}
+    row = {name: float(column[0]) for name, column in _averages(left_out, equal).items()}
+    error = row["rows_log_density"] - exact
+    return row | {"log_density": row["log_density"] - error, "rows_log_density": exact}
 
 
 def summarise_scores(table: pd.DataFrame, simulator_errors: np.ndarray) -> dict[str, float]:

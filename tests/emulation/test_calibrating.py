@@ -113,6 +113,7 @@ def test_joint_fit_has_the_density_of_runs_and_data_together():
     assert low < 2 < high and np.isfinite(posterior.predict(X).reality.interval()).all()
 
 
+@pytest.mark.filterwarnings("ignore:.*outside the 95% band")  # true of the mean alone
 @pytest.mark.parametrize("over", ["x and theta", "theta"])
 def test_a_poor_emulator_widens_the_interval_to_cover_the_truth(over):
     """Over many true values, since one interval can cover or miss by luck.

@@ -32,10 +32,15 @@ def test_leave_one_out_agrees_with_ten_refits_by_quadrature(tmp_path):
     exact = evidence(x > 0) - np.array([evidence(x != each) for each in pd.unique(x)])
     posterior = ct.sample(model)
     table = posterior.leave_one_out()
-    print(table["rows_log_density"].sum(), "against", exact.sum())
+    print(
+        table["rows_log_density"].sum(),
+        "against",
+        exact.sum(),
+        (table["rows_log_density"] - exact).abs().max(),
+    )
     assert table["refitted"].any() and table["pareto_k"].max() <= 0.7
-    # A density that varies by 1.5 times its mean, over an ESS of 1,000.
-    np.testing.assert_allclose(table["rows_log_density"], exact, atol=Z * 1.5 / np.sqrt(1000))
+    # A refit is the difference of two evidences, each with an error of 0.02 at most.
+    np.testing.assert_allclose(table["rows_log_density"], exact, atol=Z * np.hypot(0.02, 0.02))
     loaded = ct.load(posterior.save(tmp_path / "p.nc"), source.simulator)
     pd.testing.assert_frame_equal(loaded.leave_one_out(), table)
 
@@ -56,7 +61,8 @@ def test_arviz_agrees_on_the_score_and_gets_new_data(sources, tmp_path):
     for form in (posterior.to_arviz(), arviz.from_netcdf(path), ct.load(path).to_arviz()):
         pointwise = arviz.loo(form, pointwise=True)
         terms = pointwise.loo_i if hasattr(pointwise, "loo_i") else pointwise.elpd_i
-        np.testing.assert_allclose(terms, posterior.leave_one_out()["rows_log_density"], atol=0.02)
+        ours = posterior.leave_one_out().query("not refitted")["rows_log_density"]
+        np.testing.assert_allclose(terms[ours.index], ours, atol=0.02)
         assert len(arviz.compare({"a": form, "b": form})) == 2
         name = "y" if sources == 1 else "y_2"
         assert form.posterior_predictive[name].dims[2:] == form.observed_data[name].dims
