@@ -25,7 +25,7 @@ def inferred_lambda_z(study: Study) -> None:
         row = {}
         for name, process in PROCESSES.items():
             model = ct.Calibration(sources, {"theta": (0, 3)}, process)
-            posterior = study.sample(model, seed, target_ess=100, max_evaluations=4000)
+            posterior = study.sample(model, seed, target_ess=100)
             band = posterior.predict(sources[0].x, draws=200, progress=False).reality
             low, high = band.interval()
             warned = any("prefer λ_z" in text for text in posterior.info["warnings"])

@@ -87,9 +87,9 @@ def collate(folder: Path, token: str) -> int:
     )
     if not records:
         return 0
+    from ..report.comparison import differences
     from ..report.page import as_png
     from ..report.sweep import plot_sweep, sweep_page
-    from ..results.comparison import differences
 
     theta = list(
         dict.fromkeys(

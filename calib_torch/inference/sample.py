@@ -13,7 +13,6 @@ from ..io.atomic import PathLike
 from ..limits import require_memory
 from ..model.calibration import Calibration
 from ..model.density import Density
-from ..model.left_out import LeftOutDensity
 from ..randomness import Random
 from ..results.fits import MOST_FOR_CHECKS, Posterior
 from ..results.record import ModelRecord
@@ -34,7 +33,7 @@ __all__ = ["sample"]
 # Beyond this much work in the Gaussian part (about 700 inputs), tempering takes too long.
 _MOST_FOR_TEMPERING = 5e8
 _PRIOR_DRAWS, _CONSTRAINT_DRAWS = 4000, 100_000
-_REFIT = {"target_ess": 1000, "max_evaluations": 200_000}
+_REFIT = {"target_ess": 600, "population": 384, "max_evaluations": 200_000}
 _SAMPLERS: dict[str, type[Sampler]] = {
     "population": PopulationSampler,
     "hmc": HamiltonianSampler,
@@ -100,7 +99,7 @@ def sample(
 
 def _refit(density: Density, seed: int, submodel: int, place: int) -> Posterior:
     """The posterior without the measurements at one input."""
-    without = LeftOutDensity(density, submodel, place)
+    without = density.without(submodel, place)
     return _sample(without, _SAMPLERS, "auto", _REFIT, seed, checkpoint=None, progress=False)
 
 

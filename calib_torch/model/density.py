@@ -69,6 +69,7 @@ class Density:
 
     def __init__(self, likelihood: Likelihood, condition: Condition | None = None) -> None:
         self.condition, self._constraint, self.constrained = condition, None, condition is not None
+        self._left_out: tuple[int, Tensor] | None = None
         if condition is not None:
             self._constraint = Constraint(condition, likelihood.theta_names)
         self.likelihood, self.device, self._theta = likelihood, likelihood.device, likelihood.theta
@@ -158,6 +159,12 @@ class Density:
         found = {part.name: part.default_lambda_z for part in self.likelihood.shared}
         return {name: value for name, value in found.items() if value is not None}
 
+    def without(self, submodel: int, place: int) -> "Density":
+        """The posterior without one input's measurements, but with the same priors and kernel."""
+        other = Density(self.likelihood.changed(collapse=False), self.condition)
+        other._left_out = submodel, torch.tensor([place], device=self.device)
+        return other
+
     def with_lambda_z(self, name: str, value: float) -> "Density":
         """Over the same coordinates, with another λ_z for one of `default_lambda_z`."""
         (part,) = (part for part in self.likelihood.shared if part.name == name)
@@ -173,15 +180,16 @@ class Density:
         outputs = likelihood.distribute(runs)
         for submodel, part in zip(likelihood.submodels, outputs, strict=True):
             check_not_exact(submodel, values, part)
-        density, statistics = self._log_likelihood(values, outputs, profile=objective == "mle")
+        density, statistics = likelihood(values, outputs, profile=objective == "mle")
+        if self._left_out is not None:
+            index, place = self._left_out
+            own = likelihood.submodels[index].leave_out(
+                values, outputs[index], place, Random(0, self.device), 0
+            )
+            density = (density - own.rows_log_density[:, 0]).where(density.isfinite(), density)
         if objective != "mle":
             density = density + prior + likelihood.log_prior(values)
         return Evaluation(density, statistics, torch.cat(outputs, 1).isfinite().all(1))
-
-    def _log_likelihood(
-        self, values: Values, outputs: list[Tensor], profile: bool
-    ) -> tuple[Tensor, Tensor]:
-        return self.likelihood(values, outputs, profile)
 
     def residuals(self, z: Tensor) -> Tensor:
         """The data's means less the simulators, (B, N), on the scale of the noise.

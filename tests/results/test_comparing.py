@@ -7,7 +7,7 @@ import torch
 from scipy import special, stats
 
 import calib_torch as ct
-from calib_torch.results.comparison import differences
+from calib_torch.report.comparison import differences
 from tests.cases import Z, bayarri
 
 
