@@ -47,7 +47,7 @@ class PopulationSampler(Sampler):
         theta = len(density.theta_columns) if density else 0
         funnel = _LEAST_FOR_FUNNEL <= theta < self.target.dimension
         if acceptance < (_FAIR_ACCEPTANCE if funnel else _POOR_ACCEPTANCE):
-            self._try_charts(regions.whole.particles, acceptance)
+            self._try_charts(regions.whole.particles, acceptance / 2 if funnel else acceptance)
         return self._freeze(regions.whole.particles)
 
     def readapt(self, draws: Tensor) -> bool:
